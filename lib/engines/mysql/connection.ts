@@ -1,0 +1,131 @@
+import type { FieldPacket, PoolConnection, ResultSetHeader } from 'mysql2';
+import type { CompiledSql } from '../../sql/compiler/statements.js';
+import type { Row } from '../../values/types.js';
+import { type Interruptible, interruptible } from '../cancel.js';
+import {
+  type Connection,
+  type Control,
+  CURSOR_BATCH_ROWS,
+  type Cursor,
+  controlSql,
+  type RawResult,
+  type RunOptions,
+} from '../engine.js';
+import type { Pass } from '../gate.js';
+import { isConnectionLost } from './errors.js';
+
+type Answer = (error: Error | null, result: Row[] | ResultSetHeader, fields?: FieldPacket[]) => void;
+
+/** The calls that we use, in a form that mysql2's many overloads do not let the checker see. */
+interface Commands {
+  query(sql: string, answer: Answer): void;
+  execute(sql: string, params: readonly unknown[], answer?: Answer): { stream(options: object): NodeJS.ReadableStream };
+  readonly stream: { destroy(): void };
+}
+
+export class MysqlConnection implements Connection, Interruptible {
+  readonly cursorBlocks = true;
+  readonly #client: PoolConnection;
+  readonly #commands: Commands;
+  readonly #pass: Pass;
+  readonly #kill: (threadId: number) => Promise<void>;
+  #broken = false;
+  #inTransaction = false;
+
+  constructor(client: PoolConnection, pass: Pass, kill: (threadId: number) => Promise<void>) {
+    this.#client = client;
+    this.#commands = client as unknown as Commands;
+    this.#pass = pass;
+    this.#kill = kill;
+  }
+
+  async control(command: Control, options: RunOptions): Promise<void> {
+    if (command.kind === 'begin' && command.isolation)
+      await this.run(`SET TRANSACTION ISOLATION LEVEL ${command.isolation.toUpperCase()}`, options);
+    await this.run(controlSql(command), options);
+    this.#inTransaction = command.kind !== 'commit' && command.kind !== 'rollback';
+  }
+
+  run(sql: string, options: RunOptions = {}): Promise<RawResult> {
+    return this.#send({ sql, params: [], once: true }, options);
+  }
+
+  query(sql: CompiledSql, options: RunOptions): Promise<RawResult> {
+    return sql.raw && !this.#inTransaction ? this.#readRaw(sql, options) : this.#send(sql, options);
+  }
+
+  /** Raw SQL in a read must not write unseen. */
+  async #readRaw(sql: CompiledSql, options: RunOptions): Promise<RawResult> {
+    await this.run('START TRANSACTION READ ONLY');
+    try {
+      return await this.#send(sql, options);
+    } finally {
+      await this.run('ROLLBACK').catch(() => this.sever());
+    }
+  }
+
+  /** Values always go through `execute`, which binds them on the server. `query` would splice them into the text. */
+  #send({ sql, params, once, raw }: CompiledSql, { signal }: RunOptions): Promise<RawResult> {
+    const start = () =>
+      new Promise<RawResult>((resolve, reject) => {
+        const answer: Answer = (error, result, fields) => {
+          if (error) {
+            this.#broken ||= isConnectionLost(error);
+            reject(error);
+          } else if (Array.isArray(result))
+            resolve({
+              rows: result,
+              rowCount: result.length,
+              names: raw ? fields?.map((field) => field.name) : undefined,
+            });
+          else resolve({ rows: [], rowCount: result.affectedRows, insertId: result.insertId });
+        };
+        if (once && params.length === 0) this.#commands.query(sql, answer);
+        else this.#commands.execute(sql, params, answer);
+      });
+    return interruptible(start, signal, this);
+  }
+
+  async cursor({ sql, params }: CompiledSql, options: RunOptions): Promise<Cursor> {
+    const stream = this.#commands.execute(sql, params).stream({ highWaterMark: CURSOR_BATCH_ROWS });
+    const rows = stream[Symbol.asyncIterator]() as AsyncIterator<unknown>;
+    // A lost connection is reported to the connection, and the stream would wait for ever.
+    const onLost = (error: Error) => (stream as unknown as { destroy(error: Error): void }).destroy(error);
+    this.#client.once('error', onLost);
+    let done = false;
+    const readBatch = async () => {
+      const batch: Row[] = [];
+      while (!done && batch.length < CURSOR_BATCH_ROWS) {
+        const next = await rows.next();
+        if (next.done) done = true;
+        else batch.push(next.value as Row);
+      }
+      return batch;
+    };
+    return {
+      read: () => interruptible(readBatch, options.signal, this),
+      close: async () => {
+        this.#client.off('error', onLost);
+        // Outside a transaction, cutting the connection spares the server sending the rest.
+        if (!done && !this.#inTransaction) this.sever();
+        await rows.return?.();
+      },
+    };
+  }
+
+  cancel(): Promise<void> {
+    return this.#kill(this.#client.threadId);
+  }
+
+  sever(): void {
+    this.#broken = true;
+    this.#client.destroy();
+    this.#commands.stream.destroy();
+  }
+
+  release(reusable: boolean): void {
+    if (!reusable || this.#broken || this.#inTransaction) this.sever();
+    else this.#client.release();
+    this.#pass.release();
+  }
+}

@@ -1,0 +1,71 @@
+import { MappingError } from '../../errors.js';
+import { MAX_NAME_BYTES } from '../../sql/names.js';
+import { getOrCreate } from '../../support.js';
+import { DEFAULT_LOCK_TIMEOUT_MS, type Dialect, type Driver, Engine, type EngineOptions } from '../engine.js';
+import { checkChoice, checkCount, checkEngineOptions, checkServerAddress } from '../options.js';
+import { DEFAULT_POOL_SIZE, serverKey } from '../pooled-server.js';
+import { CASE_COLLATIONS, postgresDialect } from './dialect.js';
+import { diagnosePostgres } from './errors.js';
+import { PostgresServer } from './server.js';
+
+/** Options of `postgres()`. */
+export interface PostgresOptions extends EngineOptions {
+  /** The schema that holds the shard's tables. Shards that are schemas of one database share a pool. */
+  readonly schema?: string;
+  /** The most connections for statements. The default is the driver configuration's `max`, or 10. */
+  readonly poolSize?: number;
+  /** `false` never names prepared statements. Behind a connection pooler they are off anyway. */
+  readonly prepare?: boolean;
+}
+
+class PostgresEngine extends Engine {
+  readonly name = 'postgres';
+  readonly dialect: Dialect;
+  readonly #config: { readonly max?: number };
+  readonly #options: PostgresOptions;
+
+  constructor(config: object, options: PostgresOptions) {
+    super();
+    this.#config = config;
+    this.#options = options;
+    this.dialect = this.#dialect(CASE_COLLATIONS[0]);
+  }
+
+  #dialect(caseCollation: string): Dialect {
+    return postgresDialect({ schema: this.#options.schema, caseCollation }, this.#options.returning ?? true);
+  }
+
+  open(shared: Map<string, unknown>): Driver {
+    const {
+      poolSize = this.#config.max ?? DEFAULT_POOL_SIZE,
+      lockTimeoutMs = DEFAULT_LOCK_TIMEOUT_MS,
+      prepare = true,
+    } = this.#options;
+    const settings = [this.#config, poolSize, lockTimeoutMs, prepare] as const;
+    const server = getOrCreate(
+      shared,
+      serverKey(this.name, settings),
+      () => new PostgresServer(...settings),
+    ) as PostgresServer;
+    return server.driver(async () => this.#dialect(await server.caseCollation()), diagnosePostgres);
+  }
+}
+
+/** A shard in PostgreSQL 13 or later, through `pg`. It takes a URL or the configuration of a `pg.Pool`. */
+export function postgres(urlOrConfig: string | object | undefined, options: PostgresOptions = {}): Engine {
+  checkServerAddress(urlOrConfig, 'postgres()');
+  checkEngineOptions(options, ['schema', 'poolSize', 'prepare'], 'postgres()');
+  checkCount(options.poolSize, 'poolSize of postgres()');
+  checkChoice(options.prepare, [true, false], 'prepare of postgres()');
+  const { schema } = options;
+  if (
+    schema !== undefined &&
+    (typeof schema !== 'string' || !/^[^\0]+$/.test(schema) || Buffer.byteLength(schema) > MAX_NAME_BYTES)
+  ) {
+    throw new MappingError(`The option schema of postgres() takes a name of 1 to ${MAX_NAME_BYTES} bytes.`);
+  }
+  return new PostgresEngine(
+    typeof urlOrConfig === 'string' ? { connectionString: urlOrConfig } : { ...urlOrConfig },
+    options,
+  );
+}
