@@ -1,0 +1,46 @@
+import type { Relationship } from '../mapping/model.js';
+import { cascadeSave, checkSingleParent, claim, dropIfOrphan, release } from './ownership.js';
+import { type Slot, slotOf } from './slot.js';
+import type { ObjectState } from './state.js';
+
+/** The slot on each side of a many-to-many, with the member that it gains or loses. */
+function sides(owner: ObjectState, relationship: Relationship, target: ObjectState): [Slot, ObjectState][] {
+  const { inverse } = relationship;
+  const near: [Slot, ObjectState] = [slotOf(owner, relationship), target];
+  const isMirrored =
+    inverse && !inverse.viewOnly && target.mapper.isA(inverse.owner) && owner.mapper.isA(inverse.target);
+  return isMirrored ? [near, [slotOf(target, inverse), owner]] : [near];
+}
+
+export function associate(owner: ObjectState, relationship: Relationship, target: ObjectState): void {
+  const both = sides(owner, relationship, target);
+  if (both[0][0].members.has(target)) return;
+  for (const [slot, member] of both) checkSingleParent(slot.owner, slot.relationship, member);
+  for (const [slot, member] of both) {
+    slot.owner.tracker?.willChange(slot.owner);
+    slot.add(member);
+    claim(slot.owner, slot.relationship, member);
+    if (slot.removed?.delete(member)) continue;
+    slot.added ??= new Set();
+    slot.added.add(member);
+  }
+  for (const [slot, member] of both) cascadeSave(slot.owner, slot.relationship, member, slot === both[0][0]);
+}
+
+export function dissociate(owner: ObjectState, relationship: Relationship, target: ObjectState): void {
+  const both = sides(owner, relationship, target);
+  for (const [slot, member] of both) {
+    slot.owner.tracker?.willChange(slot.owner);
+    slot.delete(member);
+    release(slot.owner, slot.relationship, member);
+    if (slot.added?.delete(member)) continue;
+    slot.removed ??= new Set();
+    slot.removed.add(member);
+  }
+  for (const [, member] of both) dropIfOrphan(member);
+}
+
+/** The association's row turns out to exist already, so there is nothing to write. */
+export function confirmAssociation(owner: ObjectState, relationship: Relationship, target: ObjectState): void {
+  for (const [slot, member] of sides(owner, relationship, target)) slot.added?.delete(member);
+}

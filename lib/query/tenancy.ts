@@ -1,0 +1,52 @@
+import { allOf, columnOf, equals, existsIn, numbered, selectNode, tableFrom, value } from '../sql/nodes.js';
+import type { TableForeignKey } from '../sql/table.js';
+import type { Expr, Source, TableFrom } from '../sql/tree.js';
+import { accept } from '../values/accept.js';
+
+/** The tenant of a session. It is wrapped so that no value can pass for "none". */
+export interface Tenant {
+  readonly value: unknown;
+}
+
+export function parentRow(
+  child: { readonly source: Source },
+  key: TableForeignKey,
+): { parent: TableFrom; on: Expr | undefined } {
+  const parent = tableFrom(key.target);
+  return {
+    parent,
+    on: allOf(key.columns.map((column, i) => equals(columnOf(parent, key.targetColumns[i]), columnOf(child, column)))),
+  };
+}
+
+/** The condition that a row is the tenant's: by its shard key, or through its parents. None for a table that is not sharded. */
+export function ownedBy(from: TableFrom, tenant: Tenant | undefined): Expr | undefined {
+  const { placement } = from.table;
+  if (!tenant) return undefined;
+  if (placement.kind === 'key') {
+    const { type, subject } = placement.column;
+    return equals(
+      columnOf(from, placement.column),
+      value(type, accept(type, tenant.value, `The session's tenant, as ${subject},`)),
+    );
+  }
+  if (placement.kind !== 'parent') return undefined;
+  const { parent, on } = parentRow(from, placement.foreignKey);
+  return existsIn(parent, allOf([on, ownedBy(parent, tenant)]));
+}
+
+/** The shard key of a sharded table's row. It is NULL for a row that has lost its parent. */
+export function shardKeyOf(from: TableFrom): Expr {
+  const { placement } = from.table;
+  if (placement.kind === 'key') return columnOf(from, placement.column);
+  if (placement.kind !== 'parent') throw new Error(`${from.table.name} is not sharded.`);
+  const { parent, on } = parentRow(from, placement.foreignKey);
+  const key = shardKeyOf(parent);
+  return {
+    kind: 'subquery',
+    type: key.type,
+    mode: 'scalar',
+    args: [],
+    query: selectNode({ columns: numbered([key]), from: parent, where: on, limit: 1 }),
+  };
+}
