@@ -1,0 +1,189 @@
+import type { Field } from '../../mapping/model.js';
+import type { ObjectState } from '../../objects/state.js';
+import { groupBy, unique } from '../../support.js';
+import type { LinksFor } from '../backend.js';
+import { Effects, type Touch } from '../effects.js';
+import { ensureColumns, inParallel } from '../loading/columns.js';
+import { followWrites } from '../loading/following.js';
+import type { Querier } from '../loading/queries.js';
+import { actingKeys, followOnDelete } from '../on-delete.js';
+import { type AssociationRemoval, associationsToDelete, associationsToInsert } from './association-rows.js';
+import { settleDeletes } from './cascades.js';
+import { addDependencies } from './dependencies.js';
+import { checkIdentities } from './identities.js';
+import { assignedParents, checkParentsSaved, clearLostParents, fillDefaults, takeParentKeys } from './new-values.js';
+import { newStep, schedule } from './ordering.js';
+import { relinkWritten, settleInserted, settleRelationships, settleUpdated, takeRelationships } from './settle.js';
+import { Writer } from './writer.js';
+
+/** The stored values without which a row cannot be checked or ordered. They may have been expired. */
+function baselineOf({ mapper, original }: ObjectState, isDeleted: boolean): Field[] {
+  const linking = mapper.foreignKeys.flatMap((key) => key.fields).concat(mapper.shardKey ?? []);
+  return linking.filter(({ index }) => isDeleted || original?.has(index)).concat(mapper.version ?? []);
+}
+
+/** Writes the session's changes. Whatever can be refused is refused before the first write. */
+export class Flush {
+  readonly #querier: Querier;
+  readonly #signal: AbortSignal | undefined;
+  readonly #effects = new Effects();
+
+  constructor(querier: Querier, signal: AbortSignal | undefined) {
+    this.#querier = querier;
+    this.#signal = signal;
+  }
+
+  async run(): Promise<void> {
+    const querier = this.#querier;
+    const signal = this.#signal;
+    const { unit } = querier;
+    const { backend, journal } = unit;
+    await ensureColumns(
+      querier,
+      [...unit.dirty].filter((state) => state.hasChanges),
+      (state) => baselineOf(state, false),
+      { signal },
+    );
+    const doomed = await settleDeletes(querier, signal);
+    await ensureColumns(querier, [...doomed], (state) => baselineOf(state, true), { signal });
+    const associations = await associationsToInsert(querier, doomed, signal);
+
+    const automatic = new Set(associations);
+    const inserts = [...unit.pending, ...associations];
+    const touched = [...unit.dirty].filter((state) => !doomed.has(state));
+    const updates = touched.filter((state) => state.hasChanges);
+    const deletes = [...doomed].filter((state) => unit.has(state));
+    const removals = associationsToDelete(unit, doomed);
+    const taken = new Map([...inserts, ...touched].map((state) => [state, takeRelationships(state)]));
+    for (const state of unit.pending) journal.recordGiven(state);
+    for (const state of [...inserts, ...updates]) checkParentsSaved(state);
+    takeParentKeys([...inserts, ...updates]);
+    for (const state of inserts) fillDefaults(state);
+    for (const state of updates) clearLostParents(state);
+
+    const linksFor = await backend.place({ inserts, updates, deletes }, unit.objects, signal);
+    const replaced = await checkIdentities(querier, inserts, doomed, signal);
+    const writer = new Writer(backend, linksFor, replaced);
+    for (const state of [...inserts, ...updates]) writer.capture(state);
+    const superseded = new Set(replaced.values());
+    const removed = deletes.filter((state) => !superseded.has(state));
+    const needsWrite = (state: ObjectState) =>
+      state.original?.size || assignedParents(state).some(([, parent]) => parent.isNew);
+    const steps = [
+      ...inserts.map((state) => newStep(replaced.has(state) ? 'update' : 'insert', state)),
+      ...updates.filter(needsWrite).map((state) => newStep('update', state)),
+      ...removed.map((state) => newStep('delete', state)),
+    ];
+    addDependencies(steps);
+    const batches = schedule(steps, backend.catalog);
+
+    const writesBefore = backend.writeCount;
+    try {
+      await this.#removeAssociations(removals);
+      for (const batch of batches)
+        await inParallel(querier, groupBy(batch, (step) => step.state.token).values(), (some) => writer.write(some));
+    } catch (error) {
+      if (backend.writeCount > writesBefore) backend.fail(error);
+      throw error;
+    } finally {
+      journal.top.wrote ||= backend.writeCount > writesBefore;
+    }
+
+    for (const state of touched) unit.dirty.delete(state);
+    for (const state of deletes) this.#effects.deleted.add(state);
+    this.#effects.applyTo(unit);
+    const drafts = [...writer.drafts].filter(([state]) => unit.has(state) || automatic.has(state));
+    settleUpdated(
+      unit,
+      drafts.filter(([state]) => !state.isNew),
+    );
+    for (const [state, draft] of drafts) if (state.isNew) settleInserted(unit, state, draft);
+    for (const [state, relationships] of taken) settleRelationships(unit, state, relationships);
+    for (const [state, draft] of drafts) relinkWritten(state, draft);
+    for (const state of associations) {
+      // Nothing shows an association's own object, unless a relationship leads to its entity.
+      if (state.mapper.foreignKeys.some((key) => key.toChildren.length > 0))
+        journal.top.states.set(state, { wasNew: true, values: undefined });
+      else unit.release(state);
+    }
+    await this.#follow(
+      removed,
+      linksFor,
+      steps.flatMap(({ kind, state }) => (automatic.has(state) ? [] : [{ kind, state }])),
+      writer,
+    );
+  }
+
+  async #removeAssociations(removals: readonly AssociationRemoval[]): Promise<void> {
+    const { backend, objects } = this.#querier.unit;
+    for (const { statement, options } of removals) {
+      await backend.execute(
+        {
+          statement,
+          options: { ...options, synchronize: 'auto' },
+          purpose: 'cascade',
+          mayWrite: true,
+          signal: this.#signal,
+          effects: this.#effects,
+        },
+        objects,
+      );
+    }
+  }
+
+  /** Brings the objects that the database changed by itself, and the relationships that cannot follow in memory, up to date. */
+  async #follow(
+    removed: readonly ObjectState[],
+    linksFor: LinksFor,
+    written: readonly { kind: string; state: ObjectState }[],
+    writer: Writer,
+  ): Promise<void> {
+    const querier = this.#querier;
+    const { unit } = querier;
+    const { backend, objects, journal } = unit;
+    const effects = new Effects();
+    for (const [mapper, states] of groupBy(removed, (state) => state.mapper)) {
+      if (actingKeys(backend, mapper).length === 0) continue;
+      for (const group of groupBy(states, (state) => state.token).values()) {
+        for (const link of linksFor(group[0]))
+          await followOnDelete({ backend, objects, link, effects }, mapper, group, 'all');
+      }
+    }
+    effects.applyTo(unit);
+    for (const key of removed.length > 0 ? backend.catalog.mappers.flatMap((mapper) => mapper.foreignKeys) : []) {
+      if (key.onDelete === 'set null') journal.top.bulkWritten.add(key.child.root);
+    }
+    if (unit.loadedRelationships.size === 0) return;
+    const touches = [...groupBy(written, ({ state }) => state.mapper)].flatMap(([mapper, all]) =>
+      Array.from(
+        groupBy(all, ({ kind }) => kind),
+        ([kind, same]): Touch => {
+          const fields =
+            kind === 'update'
+              ? unique(
+                  same.flatMap(({ state }) =>
+                    mapper.fields.filter(({ index }) => writer.drafts.get(state)?.row[index] !== undefined),
+                  ),
+                )
+              : [];
+          return { mapper, kind: kind as Touch['kind'], fields, synchronized: true };
+        },
+      ),
+    );
+    // Plain foreign keys have been followed in memory. An association entity's own objects change many-to-many collections.
+    const through = new Set(touches.map(({ mapper }) => mapper));
+    const skips = (relationship: { plain: boolean; viewOnly: boolean; association?: unknown }) =>
+      relationship.plain && !relationship.viewOnly && !relationship.association;
+    await followWrites(
+      querier,
+      touches,
+      (relationship) =>
+        skips(relationship)
+          ? 'skip'
+          : relationship.association && through.has(relationship.association.mapper)
+            ? 'reload'
+            : 'mark',
+      this.#signal,
+    );
+  }
+}

@@ -1,0 +1,125 @@
+import { InvalidValueError, MultipleResultsError } from '../../errors.js';
+import { acceptField } from '../../mapping/fields.js';
+import type { Mapper } from '../../mapping/mapper.js';
+import { findState } from '../../objects/registry.js';
+import type { ObjectState } from '../../objects/state.js';
+import { chunks, groupBy, isPlainObject } from '../../support.js';
+import { keyOfValues } from '../../values/keys.js';
+import type { Row } from '../../values/types.js';
+import type { QueryOptions } from '../backend.js';
+import { dropFromRelationships } from '../effects.js';
+import { KEYS_PER_STATEMENT } from '../read-back.js';
+import type { Unit } from '../unit.js';
+import { inParallel } from './columns.js';
+import { type Occasion, type Querier, selectByKeys } from './queries.js';
+
+/** One `get`. Its outcome is written into it. */
+export interface Lookup {
+  readonly mapper: Mapper;
+  readonly key: Row;
+  readonly options: QueryOptions;
+  readonly signal?: AbortSignal | undefined;
+  found?: ObjectState | undefined;
+  failure?: unknown;
+}
+
+export function readPrimaryKey(mapper: Mapper, given: unknown): Row {
+  const { primaryKey } = mapper;
+  if (!isPlainObject(given) && primaryKey.length === 1) return [acceptField(primaryKey[0], given)];
+  if (!isPlainObject(given) || Object.keys(given).some((key) => !primaryKey.includes(mapper.field(key)))) {
+    throw new InvalidValueError(
+      `The primary key of ${mapper.name} is given as { ${primaryKey.map((field) => field.key).join(', ')} }.`,
+    );
+  }
+  return primaryKey.map((field) => acceptField(field, given[field.key]));
+}
+
+/** The object in the identity map, where no query could say anything else. */
+export function findInMemory(unit: Unit, { mapper, key, options: { shard } }: Lookup): ObjectState | undefined {
+  const { objects, backend } = unit;
+  const [state, other] = objects.find(mapper, keyOfValues(key), mapper.isSharded ? shard : undefined);
+  if (!state || other || objects.isStale(state) || unit.marked.has(state) || !state.mapper.isA(mapper))
+    return undefined;
+  if (state.mapper.fields.some(({ index, spec }) => state.values[index] === undefined && !spec.deferred))
+    return undefined;
+  if (state.original && mapper.keyIndexes.some((index) => state.original?.has(index))) return undefined;
+  const isOnlyOne =
+    shard !== undefined ||
+    mapper.hasClusterWideKey ||
+    backend.hasOneShard ||
+    (!objects.isPast(state.soleAt) && !unit.journal.wasBulkWritten(mapper) && unit.pending.size === 0);
+  return isOnlyOne ? state : undefined;
+}
+
+/** Answers many lookups with one statement for each entity. */
+export async function runLookups(
+  querier: Querier,
+  lookups: readonly Lookup[],
+  occasion: Pick<Occasion, 'purpose' | 'refresh'>,
+): Promise<void> {
+  const { backend } = querier.unit;
+  const candidates = new Map<Lookup, readonly string[] | undefined>();
+  for (const lookup of backend.candidatesFor ? lookups : []) {
+    if (lookup.options.shard === undefined && lookup.mapper.isSharded)
+      candidates.set(lookup, await backend.candidatesFor?.(lookup.mapper, lookup.key));
+  }
+  const groupsOf = (same: Lookup[]) => [
+    ...groupBy(
+      same,
+      (lookup) => lookup.signal ?? JSON.stringify([lookup.options.shard, candidates.get(lookup)]),
+    ).values(),
+  ];
+  const groups =
+    lookups.length === 1
+      ? [lookups]
+      : [...groupBy(lookups, (lookup) => lookup.mapper).values()]
+          .flatMap(groupsOf)
+          .flatMap((group) =>
+            group[0].signal ? group.map((lookup) => [lookup]) : [...chunks(group, KEYS_PER_STATEMENT)],
+          );
+  await inParallel(querier, groups, async (group) => {
+    const [{ mapper, options, signal }] = group;
+    try {
+      const keys = [...new Map(group.map(({ key }) => [keyOfValues(key), key])).values()];
+      const objects = await querier.query(selectByKeys(mapper, mapper.primaryKey, keys), {
+        ...occasion,
+        options,
+        signal,
+        candidates: candidates.get(group[0]),
+      });
+      const found = groupBy(new Set(objects.flatMap((object) => findState(object) ?? [])), (state) => state.key);
+      for (const lookup of group)
+        settle(querier, lookup, found.get(keyOfValues(lookup.key)) ?? [], candidates.get(lookup));
+    } catch (error) {
+      for (const lookup of group) lookup.failure = error;
+    }
+  });
+}
+
+function settle(
+  { unit, hasHooks }: Querier,
+  lookup: Lookup,
+  states: readonly ObjectState[],
+  candidates: readonly string[] | undefined,
+): void {
+  const {
+    mapper,
+    key,
+    options: { shard },
+  } = lookup;
+  if (states.length > 1) {
+    lookup.failure = new MultipleResultsError(
+      `A ${mapper.name} with this key is on the shards ${states.map((state) => state.token).join(' and ')}. Say which is meant: get(${mapper.name}, key, { shard }).`,
+    );
+    return;
+  }
+  [lookup.found] = states;
+  if (lookup.found && shard === undefined) lookup.found.soleAt = unit.objects.now;
+  // A hook may only have hidden the row. Without one, a row that is not found is gone.
+  if (hasHooks || candidates) return;
+  const gone = unit.objects
+    .find(mapper, keyOfValues(key), mapper.isSharded ? shard : undefined)
+    .filter((state) => state !== lookup.found && state.mapper.isA(mapper));
+  for (const state of gone) unit.markDeleted(state);
+  dropFromRelationships(unit, new Set(gone));
+}

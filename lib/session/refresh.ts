@@ -1,0 +1,102 @@
+import { InvalidValueError, SessionStateError, StaleDataError } from '../errors.js';
+import type { Field, Relationship } from '../mapping/model.js';
+import { associate, dissociate } from '../objects/associations.js';
+import { relink } from '../objects/links.js';
+import { usesSlot } from '../objects/slot.js';
+import type { ObjectState } from '../objects/state.js';
+import { groupBy } from '../support.js';
+import { reloadColumns } from './loading/columns.js';
+import type { Querier } from './loading/queries.js';
+import { loadRelationship } from './loading/relationships.js';
+import { reachable, type Unit } from './unit.js';
+
+export function checkPersistent(unit: Unit, state: ObjectState, subject: string): void {
+  if (state.tracker === unit && state.status === 'persistent') return;
+  const remedy =
+    state.status === 'pending'
+      ? 'Flush it first.'
+      : state.status === 'deleted'
+        ? 'Its row has been deleted.'
+        : 'Add or merge it first.';
+  throw new SessionStateError(
+    `${subject} needs an object that this session has loaded or flushed, but this ${state.mapper.name} is ${state.tracker && state.tracker !== unit ? 'in another session' : state.status}. ${remedy}`,
+  );
+}
+
+/** Gives up the unflushed changes to these fields. */
+function discardChanges(state: ObjectState, fields: readonly Field[]): void {
+  state.detectMutations();
+  for (const { index } of fields) if (state.original?.has(index)) state.load(index, state.stored(index), true);
+  for (const key of state.mapper.foreignKeys) {
+    if (!key.fields.some((field) => fields.includes(field))) continue;
+    state.relinked?.delete(key);
+    if (key.fields.every(({ index }) => state.values[index] !== undefined)) relink(state, key);
+  }
+}
+
+function unloadRelationship(unit: Unit, state: ObjectState, relationship: Relationship): void {
+  const key = relationship.foreignKey;
+  if (key && !usesSlot(relationship)) {
+    discardChanges(state, key.fields);
+    // A collection that holds the object must still be found from it.
+    const parent = state.parents?.get(key);
+    if (!key.toChildren.some((inverse) => parent?.slots?.get(inverse)?.members.has(state))) state.parents?.delete(key);
+    return;
+  }
+  const slot = state.slots?.get(relationship);
+  if (!slot) return;
+  if (relationship.association) {
+    for (const member of [...(slot.added ?? [])]) dissociate(state, relationship, member);
+    for (const member of [...(slot.removed ?? [])]) associate(state, relationship, member);
+  }
+  unit.journal.recordSlot(slot);
+  slot.unload();
+}
+
+const cascaded = (unit: Unit, state: ObjectState) => [
+  ...reachable(state, 'refresh-expire', (other) => other.tracker === unit && other.status === 'persistent'),
+];
+
+/** Makes fields unreadable until they are loaded again. The primary key stays. */
+export function expire(unit: Unit, start: ObjectState, names: readonly string[] | undefined): void {
+  checkPersistent(unit, start, 'expire()');
+  if (names !== undefined && !Array.isArray(names))
+    throw new InvalidValueError("expire() takes a list of field names: expire(object, ['name']).");
+  for (const state of names ? [start] : cascaded(unit, start)) {
+    const { mapper } = state;
+    const relationships = names
+      ? names.flatMap((name) => mapper.relationships.get(name) ?? [])
+      : [...mapper.relationships.values()];
+    const fields = names
+      ? names.filter((name) => !mapper.relationships.has(name)).map((name) => mapper.field(name))
+      : mapper.fields;
+    discardChanges(state, fields);
+    for (const relationship of relationships) unloadRelationship(unit, state, relationship);
+    for (const { index } of fields) if (!mapper.keyIndexes.includes(index)) state.load(index, undefined, true);
+  }
+}
+
+/** Reads an object again, with the relationships that it has loaded. Its unflushed changes are given up. */
+export async function refresh(querier: Querier, start: ObjectState, signal: AbortSignal | undefined): Promise<void> {
+  const { unit } = querier;
+  checkPersistent(unit, start, 'refresh()');
+  const states = cascaded(unit, start);
+  for (const state of states) discardChanges(state, state.mapper.fields);
+  if ((await reloadColumns(querier, states, [], { signal })).includes(start)) {
+    throw new StaleDataError(
+      `The row of this ${start.mapper.name} is no longer there, so the object has left the session.`,
+      { shard: start.token },
+    );
+  }
+  const slots = states
+    .flatMap((state) => (unit.has(state) ? [...(state.slots?.values() ?? [])] : []))
+    .filter((slot) => slot.loaded);
+  for (const [relationship, group] of groupBy(slots, (slot) => slot.relationship)) {
+    await loadRelationship(
+      querier,
+      group.map((slot) => slot.owner),
+      relationship,
+      { force: true, signal },
+    );
+  }
+}
