@@ -1,0 +1,284 @@
+import type { Isolation, RawResult, RunOptions } from '../../lib/engines/engine.js';
+import { SessionStateError } from '../../lib/errors.js';
+import type { ShardLink } from '../../lib/session/backend.js';
+import type { Query } from '../../lib/sql/tree.js';
+import { getOrCreate, settleAll } from '../../lib/support.js';
+import type { Row } from '../../lib/values/types.js';
+import { type Prepared, preparedText, type Shard } from '../shard.js';
+import type { Topology } from '../topology/topology.js';
+import { type CommitMode, commitAll } from './commit.js';
+import { Transaction } from './transaction.js';
+
+export interface ConnectionSettings {
+  readonly topology: Topology;
+  readonly isolation: Isolation | undefined;
+  readonly commit: CommitMode;
+  readonly maxMergeRows: number;
+  /** The sessions that hold connections, which closing the cluster rolls back. */
+  readonly busy: Set<Connections>;
+  readonly onBegin: ((shard: Shard, run: (prepared: Prepared) => Promise<RawResult>) => Promise<void>) | undefined;
+}
+
+interface Held {
+  readonly transaction: Promise<Transaction>;
+  /** What the transaction must do before the next statement. */
+  ready: Promise<unknown>;
+  /** The shards that `onBegin` has run for, and inside how many savepoints. */
+  readonly greeted: Map<Shard, number>;
+}
+
+const savepointName = (depth: number): string => `shardwise_${depth}`;
+
+/** One session's transactions: none until it writes or locks on a shard, and then one for each database. */
+export class Connections {
+  failure: unknown;
+  writeCount = 0;
+  depth = 0;
+  readonly #settings: ConnectionSettings;
+  readonly #held = new Map<object, Held>();
+  readonly #open = new Map<object, Transaction>();
+  readonly #streams = new Set<Transaction>();
+
+  constructor(settings: ConnectionSettings) {
+    this.#settings = settings;
+  }
+
+  transactionOn(shard: Shard): Transaction | undefined {
+    return this.#open.get(shard.driver.group);
+  }
+
+  get transactions(): Transaction[] {
+    return [...this.#open.values()];
+  }
+
+  /** The engines differ in what a failed statement leaves of its transaction, so none is trusted after one. */
+  async #guarded<T>(work: Promise<T>): Promise<T> {
+    try {
+      return await work;
+    } catch (error) {
+      this.failure ??= error;
+      throw error;
+    }
+  }
+
+  async #begin(shard: Shard, write: boolean, options: RunOptions): Promise<Transaction> {
+    const { isolation, maxMergeRows, busy, topology } = this.#settings;
+    const transaction = await Transaction.connect(shard, 'transaction', options, maxMergeRows);
+    try {
+      await transaction.begin(isolation, write, options);
+      topology.checkOpen();
+    } catch (error) {
+      await transaction.rollback();
+      throw error;
+    }
+    this.#open.set(shard.driver.group, transaction);
+    busy.add(this);
+    return transaction;
+  }
+
+  /** The shard's transaction, begun if need be, with the session's savepoints set. */
+  async enter(shard: Shard, write: boolean, signal: AbortSignal | undefined): Promise<Transaction> {
+    const { topology, onBegin } = this.#settings;
+    await topology.verify(shard);
+    if (this.failure)
+      throw new SessionStateError('A statement failed in this transaction. Call session.rollback().', {
+        cause: this.failure,
+      });
+    const options = { signal, owner: this };
+    const { group } = shard.driver;
+    const held = getOrCreate(this.#held, group, () => ({
+      transaction: this.#begin(shard, write, options),
+      ready: Promise.resolve(),
+      greeted: new Map(),
+    }));
+    const transaction = await held.transaction.catch((error) => {
+      if (this.#held.get(group) === held) this.#held.delete(group);
+      throw error;
+    });
+    const needsGreeting = () => onBegin !== undefined && !held.greeted.has(shard);
+    if (!(write && !transaction.isWritable) && !needsGreeting() && transaction.savepoints >= this.depth)
+      return held.ready.then(() => transaction);
+    const preparing = held.ready.then(async () => {
+      if (write && !transaction.isWritable) await transaction.makeWritable(options);
+      if (needsGreeting()) {
+        held.greeted.set(shard, transaction.savepoints);
+        await onBegin?.(shard, (prepared) => transaction.run(shard, prepared, options));
+      }
+      while (transaction.savepoints < this.depth)
+        await transaction.control({ kind: 'savepoint', name: savepointName(++transaction.savepoints) }, options);
+    });
+    held.ready = preparing.catch(() => undefined);
+    await this.#guarded(preparing);
+    return transaction;
+  }
+
+  /** After this, each shard's dialect is its server's own. */
+  async verifyAll(shards: readonly Shard[]): Promise<void> {
+    await settleAll(shards.flatMap((shard) => this.#settings.topology.verify(shard) ?? []));
+  }
+
+  /** Begins in one order for all sessions, so that those that lock the same shards at once cannot deadlock. */
+  async enterAll(shards: readonly Shard[], signal: AbortSignal | undefined): Promise<void> {
+    for (const shard of this.#settings.topology.inLockOrder(shards)) await this.enter(shard, true, signal);
+  }
+
+  async run(shard: Shard, prepared: Prepared, writes: boolean, signal: AbortSignal | undefined): Promise<RawResult> {
+    const transaction = await this.enter(shard, writes, signal);
+    if (writes) {
+      this.writeCount++;
+      transaction.written.add(shard);
+    }
+    return prepared.finish(await this.#guarded(transaction.send(shard, prepared, { signal, owner: this })));
+  }
+
+  link(shard: Shard, signal: AbortSignal | undefined, kind?: Prepared['kind']): ShardLink {
+    return {
+      id: shard.id,
+      get dialect() {
+        return shard.dialect;
+      },
+      run: (node) => this.run(shard, shard.prepare(node, kind), node.kind !== 'select' && node.kind !== 'set', signal),
+      runInternal: (sql) => this.run(shard, preparedText(sql, 'internal'), false, signal),
+    };
+  }
+
+  #needsTransaction(shard: Shard): boolean {
+    return (
+      this.#settings.isolation !== undefined ||
+      this.#settings.onBegin !== undefined ||
+      this.#held.has(shard.driver.group)
+    );
+  }
+
+  /** A plain read takes no BEGIN, and holds a connection only while it runs. */
+  async read(
+    shard: Shard,
+    query: Query,
+    signal: AbortSignal | undefined,
+    parallel = false,
+    kind?: Prepared['kind'],
+  ): Promise<RawResult> {
+    const checking = this.#settings.topology.verify(shard);
+    if (checking) await checking;
+    const prepared = shard.prepare(query, kind);
+    if (this.#needsTransaction(shard)) return this.run(shard, prepared, false, signal);
+    const { sql, bigIntegers } = prepared;
+    return prepared.finish(
+      await shard.send(prepared.kind, sql, () =>
+        shard.driver.query(sql, { signal, parallel, bigIntegers, owner: this }),
+      ),
+    );
+  }
+
+  /** Opens cursors on several shards. Outside a transaction they get connections of their own, which `close` gives back. */
+  cursors(
+    signal: AbortSignal | undefined,
+    parallel: boolean,
+  ): { open(shard: Shard, query: Query): AsyncGenerator<Row[]>; close(): Promise<void> } {
+    const own = new Map<object, Promise<Transaction>>();
+    const options = { signal, parallel };
+    const connect = async (shard: Shard) => {
+      const transaction = await Transaction.connect(shard, 'stream', options);
+      this.#streams.add(transaction);
+      this.#settings.busy.add(this);
+      if (!transaction.cursorBlocks)
+        await transaction
+          .begin(undefined, false, options)
+          .catch((error) => this.#endStream(transaction).then(() => Promise.reject(error)));
+      return transaction;
+    };
+    const connections = this;
+    return {
+      async *open(shard, query) {
+        await connections.#settings.topology.verify(shard);
+        const isShared = connections.#needsTransaction(shard);
+        const transaction = await (isShared
+          ? connections.enter(shard, false, signal)
+          : getOrCreate(own, shard.driver.group, () => connect(shard)));
+        try {
+          yield* transaction.stream(shard, shard.prepare(query), options);
+        } catch (error) {
+          if (isShared && connections.transactionOn(shard) === transaction) connections.failure ??= error;
+          throw error;
+        }
+      },
+      close: async () => {
+        for (const opened of await Promise.allSettled(own.values()))
+          if (opened.status === 'fulfilled') await this.#endStream(opened.value);
+      },
+    };
+  }
+
+  async #endStream(transaction: Transaction): Promise<void> {
+    await transaction.rollback();
+    this.#streams.delete(transaction);
+    this.#leaveIfIdle();
+  }
+
+  #leaveIfIdle(): void {
+    if (this.#open.size === 0 && this.#streams.size === 0) this.#settings.busy.delete(this);
+  }
+
+  /** Savepoints are set on a shard only when a statement goes there. */
+  beginSavepoint(): void {
+    this.depth++;
+  }
+
+  async endSavepoint(keep: boolean): Promise<void> {
+    const depth = this.depth--;
+    const name = savepointName(depth);
+    const { failure } = this;
+    if (!keep) this.failure = undefined;
+    for (const [group, transaction] of this.#open) {
+      if (transaction.savepoints < depth) continue;
+      transaction.savepoints = depth - 1;
+      transaction.provisional = keep
+        ? transaction.provisional.map((claim) => Object.assign(claim, { depth: Math.min(claim.depth, depth - 1) }))
+        : transaction.provisional.filter((claim) => claim.depth < depth);
+      const greeted = this.#held.get(group)?.greeted;
+      for (const [shard, at] of greeted ?? [])
+        if (at >= depth) keep ? greeted?.set(shard, depth - 1) : greeted?.delete(shard);
+      try {
+        if (!keep) await transaction.control({ kind: 'rollbackTo', name });
+        await transaction.control({ kind: 'release', name });
+      } catch (error) {
+        this.failure ??= failure ?? error;
+      }
+    }
+    if (this.failure) throw this.failure;
+  }
+
+  #takeAll(): Transaction[] {
+    const { transactions } = this;
+    this.#held.clear();
+    this.#open.clear();
+    return transactions;
+  }
+
+  async commit(): Promise<void> {
+    if (this.#open.size === 0) return;
+    const order = this.#settings.topology.inLockOrder(this.transactions.map(({ shard }) => shard));
+    const transactions = this.#takeAll().sort((a, b) => order.indexOf(a.shard) - order.indexOf(b.shard));
+    try {
+      await this.#guarded(commitAll(transactions, this.#settings.commit));
+    } finally {
+      await Promise.all(transactions.map((transaction) => transaction.rollback()));
+      this.#leaveIfIdle();
+    }
+  }
+
+  async rollback(): Promise<void> {
+    this.failure = undefined;
+    this.depth = 0;
+    if (this.#held.size === 0) return;
+    await Promise.allSettled(Array.from(this.#held.values(), (held) => held.transaction));
+    await Promise.all(this.#takeAll().map((transaction) => transaction.rollback()));
+    this.#leaveIfIdle();
+  }
+
+  /** Also ends the streams that were left open. */
+  async close(): Promise<void> {
+    await this.rollback();
+    for (const stream of [...this.#streams]) await this.#endStream(stream);
+  }
+}

@@ -1,0 +1,82 @@
+import { TenantViolationError } from '../../lib/errors.js';
+import { describeKey } from '../../lib/mapping/foreign-keys.js';
+import type { ForeignKey } from '../../lib/mapping/model.js';
+import { TableBinding } from '../../lib/query/resolve/bindings.js';
+import type { ResolvedChange } from '../../lib/query/resolve/writes.js';
+import { ownedBy, shardKeyOf } from '../../lib/query/tenancy.js';
+import {
+  allOf,
+  anyOf,
+  call,
+  column,
+  equals,
+  existsIn,
+  isNull,
+  itemsOf,
+  negate,
+  numbered,
+  selectNode,
+  TRUE,
+} from '../../lib/sql/nodes.js';
+import type { Expr, SelectNode } from '../../lib/sql/tree.js';
+import { BOOLEAN } from '../../lib/values/types.js';
+import { changedShardKey, crossedKeys, type WriteContext } from './context.js';
+
+/** A query that gives a row if an update would break a rule, and the error for that. */
+export interface LinkCheck {
+  readonly query: SelectNode;
+  readonly failure: () => Error;
+}
+
+function newValues({ set, from }: ResolvedChange, key: ForeignKey): Expr[] {
+  return key.fields.map((field) => {
+    const own = itemsOf(from).find((item) => item.kind === 'table' && item.table === field.table);
+    const changed = set.find((change) => change.field === field)?.value;
+    return (
+      (changed?.kind === 'fit' ? changed.args[0] : changed) ??
+      column((own as NonNullable<typeof own>).source, field.column.name, field.type)
+    );
+  });
+}
+
+/** The checks that keep an update's new foreign keys to the row's own shard key, or to the session's tenant. */
+export function linkChecks(context: WriteContext, change: ResolvedChange): LinkCheck[] {
+  const { tenant, backend } = context;
+  const { mapper, set, from, where, guard, target } = change;
+  const keys = new Set(backend.catalog.family(mapper).flatMap((member) => member.foreignKeys));
+  const isChecked = (key: ForeignKey) =>
+    !key.carriesShardKey &&
+    (key.sameShard || (tenant && key.parent.isSharded)) &&
+    key.fields.some((field) => set.some((changed) => changed.field === field));
+  const finding = (violation: Expr | undefined) =>
+    selectNode({ columns: numbered([TRUE]), from, where: allOf([where, guard, violation]), limit: 1 });
+
+  return [...keys].filter(isChecked).flatMap((key) => {
+    const subject = describeKey(key.fields);
+    const values = newValues(change, key);
+    const checks: LinkCheck[] = [];
+    if (tenant && key === mapper.shardWith && values.some((value) => value.kind !== 'value' || value.value === null)) {
+      const failure = () =>
+        new TenantViolationError(
+          `Without ${subject}, a ${mapper.name} would belong to no tenant. Delete it, or give it another parent.`,
+        );
+      checks.push({ query: finding(anyOf(values.map(isNull))), failure });
+    }
+    if (values.some((value) => value.kind === 'value' && value.value === null)) return checks;
+    const parent = new TableBinding(key.parent.root, false);
+    const named = allOf(key.targets.map((field, i) => equals(parent.field(field), values[i])));
+    const violation = tenant
+      ? allOf([
+          ...values.map((value) => negate(isNull(value))),
+          negate(existsIn(parent.close(), allOf([named, ownedBy(parent.root, tenant)]))),
+        ])
+      : existsIn(parent.close(), allOf([named, call('ne', BOOLEAN, [shardKeyOf(parent.root), shardKeyOf(target)])]));
+    return [
+      ...checks,
+      {
+        query: finding(violation),
+        failure: () => (key === mapper.shardWith && !tenant ? changedShardKey : crossedKeys)(context, subject),
+      },
+    ];
+  });
+}

@@ -1,0 +1,132 @@
+import { RoutingError } from '../../lib/errors.js';
+import type { Field } from '../../lib/mapping/model.js';
+import type { ObjectState } from '../../lib/objects/state.js';
+import type { LinksFor, PendingWrites, ShardLink } from '../../lib/session/backend.js';
+import { assignedParents, takeParentKeys } from '../../lib/session/flush/new-values.js';
+import { getOrCreate, groupBy } from '../../lib/support.js';
+import { copyValue } from '../../lib/values/copy.js';
+import type { Shard } from '../shard.js';
+import { changedShardKey, checkSharedWrite, sharedShards, type WriteContext } from './context.js';
+import { Locator } from './locator.js';
+
+interface Blank {
+  readonly state: ObjectState;
+  readonly field: Field;
+}
+
+const generatedFields = new WeakMap<ObjectState['mapper'], readonly Field[]>();
+
+function blanksOf(states: readonly ObjectState[], test: (field: Field) => boolean): Blank[] {
+  const blanks: Blank[] = [];
+  for (const state of states) {
+    const { mapper, values } = state;
+    for (const field of getOrCreate(generatedFields, mapper, () =>
+      mapper.fields.filter(({ spec }) => spec.generated === 'cluster'),
+    )) {
+      if (values[field.index] === undefined && test(field)) blanks.push({ state, field });
+    }
+  }
+  return blanks;
+}
+
+function fill(blanks: readonly Blank[], ids: readonly number[]): void {
+  blanks.forEach(({ state, field }, i) => {
+    state.values[field.index] = field.type.name === 'bigint' ? BigInt(ids[i]) : ids[i];
+  });
+}
+
+/** The field that a missing value will come from: its own, or that of a parent that was assigned as an object. */
+function sourceOf(state: ObjectState, field: Field, depth = 0): Blank {
+  for (const [key, parent] of depth < 100 ? assignedParents(state) : []) {
+    if (key.fields.includes(field) && parent.isNew)
+      return sourceOf(parent, key.targets[key.fields.indexOf(field)], depth + 1);
+  }
+  return { state, field };
+}
+
+/** Gives the values that are needed before a row's shard is known: UUIDs, the tenant, and ids that are shard keys. */
+async function fillEarlyValues(
+  context: WriteContext,
+  inserts: readonly ObjectState[],
+  locator: Locator,
+): Promise<void> {
+  const { tenant, ids, router, connections, signal } = context;
+  const keyless = () =>
+    inserts.filter(({ mapper: { shardKey }, values }) => shardKey && values[shardKey.index] === undefined);
+  for (const state of tenant ? keyless() : [])
+    state.values[(state.mapper.shardKey as Field).index] = copyValue(locator.tenantKey(state));
+  const uuids = blanksOf(inserts, (field) => field.type.name === 'uuid');
+  if (uuids.length > 0) {
+    const { v7 } = await import('uuid');
+    for (const { state, field } of uuids) state.values[field.index] = v7();
+  }
+  const sources = keyless()
+    .map((state) => sourceOf(state, state.mapper.shardKey as Field))
+    .filter(({ state, field }) => state.values[field.index] === undefined);
+  const serial = sources.find(({ field }) => field.spec.generated === 'shard');
+  if (serial)
+    throw new RoutingError(
+      `A shard key is to come from ${serial.field.subject}, which the database has yet to make. Flush that object first.`,
+    );
+  const early = [
+    ...new Map(sources.filter(({ field }) => field.spec.generated).map((blank) => [blank.state, blank])).values(),
+  ];
+  if (early.length > 0) fill(early, await ids.takeAnywhere(early.length, router.layout, connections, signal));
+  if (uuids.length > 0 || early.length > 0 || tenant) takeParentKeys(inserts);
+}
+
+/** Gives new rows their shards, and refuses the writes that would break a placement or leave a tenant. Nothing is written. */
+export async function locateWrites(
+  context: WriteContext,
+  { inserts, updates, deletes }: PendingWrites,
+): Promise<Locator> {
+  const { router, tenant } = context;
+  const all = [...inserts, ...updates, ...deletes];
+  if (tenant) for (const { mapper } of all) checkSharedWrite(context, mapper);
+  for (const {
+    mapper: { shardKey },
+    original,
+  } of updates)
+    if (shardKey && original?.has(shardKey.index)) throw changedShardKey(context, `Setting ${shardKey.subject}`);
+  const locator = new Locator(context, inserts);
+  await fillEarlyValues(context, inserts, locator);
+  // Another tenant's key is refused before a directory could place it.
+  if (tenant) for (const state of inserts) locator.checkOwnKey(state);
+  await locator.prepareKeys(inserts);
+  await locator.forEach(inserts, (state) => {
+    state.token = (state.mapper.isSharded ? locator.spotOf(state).shard : router.layout.home).id;
+  });
+  const needsCheck = ({ mapper }: ObjectState) =>
+    tenant !== undefined || mapper.foreignKeys.some((key) => key.sameShard);
+  await locator.forEach((tenant ? all : [...inserts, ...updates]).filter(needsCheck), (state) => locator.check(state));
+  return locator;
+}
+
+/** Begins the transactions that located writes need, and gives the new rows their ids. */
+export async function beginWrites(
+  context: WriteContext,
+  { inserts, updates, deletes }: PendingWrites,
+): Promise<LinksFor> {
+  const { router, connections, ids, signal } = context;
+  const shardsOf = ({ mapper, token }: ObjectState) =>
+    mapper.isSharded ? [router.member(token, `The identity token of a ${mapper.name}`)] : sharedShards(context, mapper);
+  const links = new Map<unknown, ShardLink[]>();
+  const shards = new Set<Shard>();
+  const linksFor: LinksFor = (state) =>
+    getOrCreate(links, state.mapper.isSharded ? state.token : state.mapper.root, () =>
+      shardsOf(state).map((shard) => {
+        shards.add(shard);
+        return connections.link(shard, signal);
+      }),
+    );
+  for (const states of [inserts, updates, deletes]) for (const state of states) linksFor(state);
+  await connections.enterAll([...shards], signal);
+  for (const blanks of groupBy(
+    blanksOf(inserts, () => true),
+    ({ state }) => state.token,
+  ).values()) {
+    fill(blanks, await ids.take(shardsOf(blanks[0].state)[0], blanks.length, router.layout, connections, signal));
+  }
+  takeParentKeys([...inserts, ...updates]);
+  return linksFor;
+}
