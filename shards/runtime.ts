@@ -110,7 +110,7 @@ export class Runtime {
       (['none', 'equality'] as const).find((level) => capabilities.some((own) => own.fullJoin === level)) ?? 'any';
     this.plans = new Plans({
       trustsKeys: !chooser.shardForInstance,
-      abilities: { fullJoin, correlatedFrom: capabilities.every((own) => own.correlatedFrom) },
+      abilities: { fullJoin, anySubquery: capabilities.every((own) => own.anySubquery) },
     });
   }
 

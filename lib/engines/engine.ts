@@ -16,8 +16,8 @@ export interface Capabilities {
   /** An upsert says how many rows it inserted or updated, and returns no others. */
   readonly exactUpsert: boolean;
   readonly fullJoin: 'any' | 'equality' | 'none';
-  /** A subquery in FROM may refer to the selects around its own. */
-  readonly correlatedFrom: boolean;
+  /** Every subquery runs, and runs right. Otherwise one that must stand in FROM cannot refer to the selects around it. */
+  readonly anySubquery: boolean;
   /** A transaction locks the whole shard for writing. */
   readonly singleWriter: boolean;
   readonly maxParameters: number;

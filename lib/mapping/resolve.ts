@@ -6,36 +6,46 @@ import { addIndexes, checkShardWith, classifyForeignKey, placeRoot } from './pla
 import { EntityRef } from './refs.js';
 import { areOpposite, buildRelationship, type Declared, declareRelationship } from './relationship-builder.js';
 
-const failures = new WeakMap<Mapper, unknown>();
 const declarations = new WeakMap<Mapper, Map<string, Declared>>();
 const underway = new Set<Mapper>();
 
 /** Resolves an entity together with every entity that it reaches, since they may refer to each other in a ring. */
 export function resolveMapping(start: Mapper): void {
-  if (failures.has(start)) throw failures.get(start);
   if (underway.has(start)) {
     throw new MappingError(
       `A relationship's function uses the relationships of ${start.name}, which are still being resolved. Join on columns there.`,
     );
   }
   const found = new Map<Mapper, ForeignKey[]>();
+  let undo: (() => void)[] = [];
   try {
     discover(start, found);
+    undo = Array.from(found.keys(), checkpoint);
     complete(found);
   } catch (error) {
-    // Half of the work is done by now, so a second try must not pass.
-    for (const mapper of found.keys()) failures.set(mapper, error);
+    // One broken entity must not spoil the sound ones that it refers to.
+    for (const restore of undo) restore();
     throw error;
   } finally {
     for (const mapper of found.keys()) underway.delete(mapper);
   }
 }
 
+function checkpoint(mapper: Mapper): () => void {
+  const { foreignKeys, indexes } = mapper.table;
+  const lengths = [foreignKeys.length, indexes.length];
+  return () => {
+    [foreignKeys.length, indexes.length] = lengths;
+    mapper.foreignKeys.length = 0;
+    mapper.relationships.clear();
+  };
+}
+
 function discover(start: Mapper, found: Map<Mapper, ForeignKey[]>): void {
   const queue = [start];
   const take = (mapper: Mapper) => {
     if (mapper.isResolved || found.has(mapper)) return;
-    if (failures.has(mapper)) throw failures.get(mapper);
+
     if (mapper.parent) take(mapper.parent);
     underway.add(mapper);
     found.set(mapper, []);

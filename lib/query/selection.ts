@@ -80,6 +80,8 @@ export interface LabelledNode {
   /** Its name in `c` and in `selected`. */
   readonly key: string;
   readonly node: Expr;
+  /** It is there because its whole entity is selected. */
+  readonly isOfEntity?: boolean;
 }
 
 /** A record's own keys come first; a field whose name is taken is numbered: `id`, `id_1`. */
@@ -93,7 +95,11 @@ export function flatten({ keys, items }: SelectionSpec): LabelledNode[] {
   };
   return items.flatMap((item, i) => {
     if (item instanceof EntityRef)
-      return item.mapper.fields.map((field) => ({ key: distinct(field.key), node: item.column(field).node }));
+      return item.mapper.fields.map((field) => ({
+        key: distinct(field.key),
+        node: item.column(field).node,
+        isOfEntity: true,
+      }));
     return [{ key: keys?.[i] ?? defaultKey(item), node: item }];
   });
 }

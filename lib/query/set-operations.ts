@@ -1,7 +1,7 @@
 import { InvalidStatementError } from '../errors.js';
 import { EntityRef } from '../mapping/refs.js';
 import type { SetOperator } from '../sql/tree.js';
-import { commonType, isSameType, requireComparable } from '../sql/typing.js';
+import { commonType, requireComparable } from '../sql/typing.js';
 import { unconstrained } from '../values/types.js';
 import { type AnySelect, outputsOfSpec, Select, specOfSelect } from './select.js';
 import { type SelectSpec, selectSpec } from './spec.js';
@@ -43,9 +43,8 @@ function combine(op: SetOperator, selects: readonly unknown[]): never {
     position += item instanceof EntityRef ? item.mapper.fields.length : 1;
     if (item instanceof EntityRef) return item;
     if (op !== 'unionAll') requireComparable(outputs[start].type, subject);
-    // Where the branches differ in type, only the subquery's own column has the common one.
-    const isSame = isSameType(item.type, outputs[start].type) && item.type.native === outputs[start].type.native;
-    return isSame && item.kind !== 'value' && !item.type.values ? item : adapter.columns[start].node;
+    // The first branch may select one expression twice where another does not, so each goes by its position.
+    return adapter.columns[start].node;
   });
   return new Select(selectSpec({ keys: branches[0].selection.keys, items }, adapter)) as never;
 }

@@ -80,7 +80,9 @@ export class DerivedRef {
     if (!origin) return this.outputs.findIndex(({ key }) => key === field.key || key === field.column.name);
     const isSame = (owner: EntityRef) =>
       owner === origin || (!owner.alias && !origin.alias && owner.mapper.root === origin.mapper.root);
-    return this.outputs.findIndex((output) => output.origin?.field === field && isSame(output.origin.owner));
+    const shows = (output: DerivedOutput) => output.origin?.field === field && isSame(output.origin.owner);
+    const ofEntity = this.outputs.findIndex((output) => output.isOfEntity && shows(output));
+    return ofEntity >= 0 ? ofEntity : this.outputs.findIndex(shows);
   }
 
   /** The occurrence inside that an entity or alias outside stands for. */

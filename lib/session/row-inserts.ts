@@ -90,7 +90,7 @@ async function insertGroup(
   const made = wants === 'everything' ? part.fields.filter((field) => !given.includes(field) && field !== key) : [];
   const into = clauses?.into ?? tableFrom(part.table);
   const own =
-    made.length > 0 && capabilities.returning.insert
+    (made.length > 0 || (oneByOne && clauses?.returning)) && capabilities.returning.insert
       ? [...part.key, ...made].map((field) => columnOf(into, field.column))
       : [];
   const returning = [...own, ...(clauses?.returning ?? [])];
@@ -111,7 +111,8 @@ async function insertGroup(
     };
     const result = await link.run(node);
     if (part === mapper.parts[0]) outcome.rowCount += result.rowCount;
-    if (oneByOne) [some[0][key.index]] = decodeSerials(link, key.column, [result.insertId]);
+    if (oneByOne)
+      [some[0][key.index]] = decodeSerials(link, key.column, [own.length > 0 ? result.rows[0][0] : result.insertId]);
     if (clauses?.returning)
       append(
         outcome.returned,

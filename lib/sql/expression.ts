@@ -176,10 +176,7 @@ export class Expression<T = unknown, K extends Kind = Kind, S extends string = s
   ): Expression<string | NullIn<E | O[number]>, 'text', SourceIn<E | O[number]>>;
   concat(...parts: unknown[]): unknown {
     const first = requireText(this.node, this.subject);
-    const { type, exprs } = unify(
-      [...(isCall(first, 'concat') ? first.args : [first]), ...parts.map((part) => this.#text(part))],
-      this.subject,
-    );
+    const { type, exprs } = unify([first, ...parts.map((part) => this.#text(part))], this.subject);
     return this.#derive(call('concat', type, exprs));
   }
 

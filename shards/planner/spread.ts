@@ -1,6 +1,7 @@
 import type { Capabilities } from '../../lib/engines/engine.js';
 import { ExprList } from '../../lib/sql/fingerprint.js';
 import { conjuncts, isCall, itemsOf, mayBeNull } from '../../lib/sql/nodes.js';
+import { belongsInFrom } from '../../lib/sql/subqueries.js';
 import { isSharded } from '../../lib/sql/table.js';
 import type {
   Expr,
@@ -36,7 +37,7 @@ export type Spread =
 const EVERYWHERE: Spread = { kind: 'everywhere' };
 const HOME: Spread = { kind: 'home' };
 
-export type Abilities = Pick<Capabilities, 'fullJoin' | 'correlatedFrom'>;
+export type Abilities = Pick<Capabilities, 'fullJoin' | 'anySubquery'>;
 
 function hasEquality({ left, right, on }: JoinFrom): boolean {
   const sides = [left, right].map((side) => new Set(itemsOf(side).map((item) => item.source)));
@@ -48,14 +49,10 @@ function hasEquality({ left, right, on }: JoinFrom): boolean {
 }
 
 /** Whether an engine lacks something that the tree needs. The planner then does that part itself. */
-export function isBeyond(root: Node, { fullJoin, correlatedFrom }: Abilities): boolean {
+export function isBeyond(root: Node, { fullJoin, anySubquery }: Abilities): boolean {
   let beyond = false;
-  const isCorrelated = (query: Query) => !correlatedFrom && freeSources(query).size > 0;
-  const hasLimit = (query: Query): boolean =>
-    query.kind === 'set'
-      ? query.branches.some((branch) => branch.kind === 'set' || hasLimit(branch))
-      : query.kind === 'select' && isSliced(query);
-  if (fullJoin === 'any' && correlatedFrom) return false;
+  const isCorrelated = (query: Query) => !anySubquery && freeSources(query).size > 0;
+  if (fullJoin === 'any' && anySubquery) return false;
   visit(root, {
     from(from) {
       if (from.kind === 'join' && from.type === 'full')
@@ -63,9 +60,9 @@ export function isBeyond(root: Node, { fullJoin, correlatedFrom }: Abilities): b
       else if (from.kind === 'derived') beyond ||= isCorrelated(from.query);
     },
     expr(node) {
-      // Such engines take these only inside a subquery in FROM.
-      if (node.kind === 'subquery' && (node.mode === 'in' || node.query.kind === 'set') && hasLimit(node.query))
-        beyond ||= isCorrelated(node.query);
+      if (anySubquery || (node.kind !== 'subquery' && node.kind !== 'inList')) return;
+      beyond ||= node.args.length > 1 && subqueriesIn(node.args).length > 0;
+      beyond ||= node.kind === 'subquery' && belongsInFrom(node) && isCorrelated(node.query);
     },
   });
   return beyond;

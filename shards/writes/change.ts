@@ -159,7 +159,10 @@ export class BulkChange {
       const results = isLocal
         ? await fanOut(shards, backend.concurrency, (shard) => connections.read(shard, query, signal))
         : [await this.#reads.all(query)];
-      if (results.some(({ rows }) => rows.length > 0)) throw failure();
+      for (const row of results.flatMap(({ rows }) => rows)) {
+        const error = await failure(row);
+        if (error) throw error;
+      }
     }
   }
 

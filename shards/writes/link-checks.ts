@@ -7,7 +7,6 @@ import { ownedBy, shardKeyOf } from '../../lib/query/tenancy.js';
 import {
   allOf,
   anyOf,
-  call,
   column,
   equals,
   existsIn,
@@ -19,13 +18,14 @@ import {
   TRUE,
 } from '../../lib/sql/nodes.js';
 import type { Expr, SelectNode } from '../../lib/sql/tree.js';
-import { BOOLEAN } from '../../lib/values/types.js';
+import type { Row } from '../../lib/values/types.js';
 import { changedShardKey, crossedKeys, type WriteContext } from './context.js';
+import { RowFinder } from './row-finder.js';
 
 /** A query that gives a row if an update would break a rule, and the error for that. */
 export interface LinkCheck {
   readonly query: SelectNode;
-  readonly failure: () => Error;
+  failure(row: Row): Promise<Error | undefined>;
 }
 
 function newValues({ set, from }: ResolvedChange, key: ForeignKey): Expr[] {
@@ -48,15 +48,15 @@ export function linkChecks(context: WriteContext, change: ResolvedChange): LinkC
     !key.carriesShardKey &&
     (key.sameShard || (tenant && key.parent.isSharded)) &&
     key.fields.some((field) => set.some((changed) => changed.field === field));
-  const finding = (violation: Expr | undefined) =>
-    selectNode({ columns: numbered([TRUE]), from, where: allOf([where, guard, violation]), limit: 1 });
+  const finding = (violation: Expr | undefined, shown: readonly Expr[] = [TRUE]) =>
+    selectNode({ columns: numbered(shown), from, where: allOf([where, guard, violation]), limit: 1 });
 
   return [...keys].filter(isChecked).flatMap((key) => {
     const subject = describeKey(key.fields);
     const values = newValues(change, key);
     const checks: LinkCheck[] = [];
     if (tenant && key === mapper.shardWith && values.some((value) => value.kind !== 'value' || value.value === null)) {
-      const failure = () =>
+      const failure = async () =>
         new TenantViolationError(
           `Without ${subject}, a ${mapper.name} would belong to no tenant. Delete it, or give it another parent.`,
         );
@@ -65,18 +65,24 @@ export function linkChecks(context: WriteContext, change: ResolvedChange): LinkC
     if (values.some((value) => value.kind === 'value' && value.value === null)) return checks;
     const parent = new TableBinding(key.parent.root, false);
     const named = allOf(key.targets.map((field, i) => equals(parent.field(field), values[i])));
-    const violation = tenant
-      ? allOf([
-          ...values.map((value) => negate(isNull(value))),
-          negate(existsIn(parent.close(), allOf([named, ownedBy(parent.root, tenant)]))),
-        ])
-      : existsIn(parent.close(), allOf([named, call('ne', BOOLEAN, [shardKeyOf(parent.root), shardKeyOf(target)])]));
-    return [
-      ...checks,
-      {
-        query: finding(violation),
-        failure: () => (key === mapper.shardWith && !tenant ? changedShardKey : crossedKeys)(context, subject),
-      },
-    ];
+    const isRight = tenant
+      ? ownedBy(parent.root, tenant)
+      : anyOf([isNull(shardKeyOf(target)), equals(shardKeyOf(parent.root), shardKeyOf(target))]);
+    const query = finding(
+      allOf([
+        ...values.map((value) => negate(isNull(value))),
+        negate(existsIn(parent.close(), allOf([named, isRight]))),
+      ]),
+      values,
+    );
+    const failure = async (row: Row) => {
+      if (tenant) return crossedKeys(context, subject);
+      // A parent that is on no shard is for the constraint to report.
+      const finder = new RowFinder(context);
+      const find = () => finder.find(key.parent, key.targets, row, context.router.layout.holders);
+      if (!find()) await finder.run();
+      return find()?.length ? (key === mapper.shardWith ? changedShardKey : crossedKeys)(context, subject) : undefined;
+    };
+    return [...checks, { query, failure }];
   });
 }

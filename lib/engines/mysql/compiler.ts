@@ -4,6 +4,7 @@ import { orderAssignments } from '../../sql/assignments.js';
 import { Compiler } from '../../sql/compiler/statements.js';
 import { ExprList } from '../../sql/fingerprint.js';
 import { allOf, columnOf, equals, selectAllFrom, TRUE } from '../../sql/nodes.js';
+import { belongsInFrom, hasWindows } from '../../sql/subqueries.js';
 import type {
   CallNode,
   ColumnNode,
@@ -21,7 +22,7 @@ import type {
   UpdateNode,
   WindowNode,
 } from '../../sql/tree.js';
-import { isSliced, rewrite } from '../../sql/walk.js';
+import { rewrite } from '../../sql/walk.js';
 import { toBuffer } from '../../values/copy.js';
 import { isWhole, MAX_PRECISION, MAX_SCALE, type Row, type SqlType, TEXT } from '../../values/types.js';
 import { jsonPath, rowsAsJson } from '../json-rows.js';
@@ -171,9 +172,9 @@ export class MysqlCompiler extends Compiler {
     return ['rank', 'denseRank', 'lag', 'lead'].includes(fn) ? 'ORDER BY (SELECT 1)' : '';
   }
 
-  /** HAVING cannot see the columns inside a grouped expression, except through an aggregate. */
+  /** HAVING finds a group's key for certain only through an aggregate. */
   protected override having(select: SelectNode, condition: Expr): string {
-    const keys = new ExprList(select.groupBy.filter((key) => key.kind !== 'column'));
+    const keys = new ExprList(select.groupBy);
     const throughAggregate = (node: Expr): Expr | undefined => {
       if (node.kind === 'aggregate') return node;
       return keys.has(node)
@@ -184,13 +185,11 @@ export class MysqlCompiler extends Compiler {
   }
 
   protected override enclosedBranch(branch: Query): string {
-    return branch.kind === 'select' ? `(${this.query(branch)})` : super.enclosedBranch(branch);
+    return branch.kind === 'select' && !hasWindows(branch) ? `(${this.query(branch)})` : super.enclosedBranch(branch);
   }
 
-  protected override membersOf(node: SubqueryNode): string {
-    const hasLimit = (query: Query): boolean =>
-      query.kind === 'set' ? query.branches.some(hasLimit) : query.kind === 'select' && isSliced(query);
-    return hasLimit(node.query) ? this.select(selectAllFrom(node.query)) : super.membersOf(node);
+  protected override subquery(node: SubqueryNode): string {
+    return super.subquery(belongsInFrom(node) ? { ...node, query: selectAllFrom(node.query) } : node);
   }
 
   /** The first branch alone would set the width of each column, and longer values would not fit. */

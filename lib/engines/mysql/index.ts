@@ -26,7 +26,7 @@ function mysqlDialect(flavor: Flavor, wantsReturning: boolean): Dialect {
       selfReadingWrites: false,
       exactUpsert: false,
       fullJoin: 'none',
-      correlatedFrom: false,
+      anySubquery: false,
       singleWriter: false,
       maxParameters: 65535,
       maxInsertRows: 1000,

@@ -1,7 +1,7 @@
 import { numeralPattern } from '../../evaluate/casts.js';
 import type { AggregateCall } from '../../sql/compiler/expressions.js';
 import { type CompiledSql, Compiler } from '../../sql/compiler/statements.js';
-import { typeKey, valueKey } from '../../sql/fingerprint.js';
+import { fingerprint, typeKey, valueKey } from '../../sql/fingerprint.js';
 import { column, inList, itemsOf, newSource, optionalSources } from '../../sql/nodes.js';
 import type { Table } from '../../sql/table.js';
 import type {
@@ -13,6 +13,7 @@ import type {
   Query,
   SelectNode,
   StatementNode,
+  SubqueryNode,
   ValueNode,
 } from '../../sql/tree.js';
 import { getOrCreate } from '../../support.js';
@@ -34,7 +35,7 @@ export class PostgresCompiler extends Compiler {
   protected override readonly nullIsLeast = false;
   protected readonly longestPlainList = 0;
   readonly #traits: PostgresTraits;
-  #sharedValues: Map<string, string> | undefined;
+  #twins: Map<string, string> | undefined;
 
   constructor(shard: string, traits: PostgresTraits) {
     super(shard, false);
@@ -55,19 +56,28 @@ export class PostgresCompiler extends Compiler {
     return encodeForPostgres(value, type);
   }
 
-  /** The server matches an expression to its twin in GROUP BY or DISTINCT only if their parameters are the same. */
+  /** The server matches an expression to its twin in GROUP BY or DISTINCT only if their parameters and aliases are the same. */
   protected override select(node: SelectNode): string {
-    if (node.groupBy.length > 0 || node.distinct) this.#sharedValues ??= new Map();
+    if (node.groupBy.length > 0 || node.distinct) this.#twins ??= new Map();
     return super.select(node);
   }
 
   protected override bind(value: unknown, type: SqlType): string {
-    if (!this.#sharedValues) return super.bind(value, type);
-    return getOrCreate(
-      this.#sharedValues,
-      `${typeKey(type)} ${type.name === 'json' ? JSON.stringify(value) : valueKey(value)}`,
+    return this.#shared(
+      () => `${typeKey(type)} ${type.name === 'json' ? JSON.stringify(value) : valueKey(value)}`,
       () => super.bind(value, type),
     );
+  }
+
+  protected override subquery(node: SubqueryNode): string {
+    return this.#shared(
+      () => fingerprint(node),
+      () => super.subquery(node),
+    );
+  }
+
+  #shared(keyOf: () => string, write: () => string): string {
+    return this.#twins ? getOrCreate(this.#twins, keyOf(), write) : write();
   }
 
   protected typed(placeholder: string, type: SqlType): string {
@@ -95,7 +105,11 @@ export class PostgresCompiler extends Compiler {
 
   #array(rows: readonly Row[], index: number, type: SqlType): string {
     const values = rows.map((row) => (row[index] === null ? null : this.encode(row[index], type)));
-    return `${this.parameters.bind(values)}::${TYPE_NAMES[type.name]}[]`;
+    const placeholder = this.#shared(
+      () => `${typeKey(type)}[] ${valueKey(values)}`,
+      () => this.parameters.bind(values),
+    );
+    return `${placeholder}::${TYPE_NAMES[type.name]}[]`;
   }
 
   #unnest(types: readonly SqlType[], rows: readonly Row[]): string {

@@ -15,7 +15,7 @@ export function postgresDialect(traits: PostgresTraits, returning: boolean): Dia
       selfReadingWrites: true,
       exactUpsert: true,
       fullJoin: 'equality',
-      correlatedFrom: true,
+      anySubquery: true,
       singleWriter: false,
       maxParameters: 65535,
       maxInsertRows: 10000,

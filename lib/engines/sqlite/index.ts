@@ -23,7 +23,7 @@ function sqliteDialect(returning: boolean): Dialect {
       selfReadingWrites: false,
       exactUpsert: true,
       fullJoin: 'any',
-      correlatedFrom: true,
+      anySubquery: true,
       singleWriter: true,
       maxParameters: 32766,
       maxInsertRows: 500,

@@ -1,6 +1,6 @@
 import { InvalidStatementError } from '../../errors.js';
 import { ExprList } from '../../sql/fingerprint.js';
-import { conjuncts, itemsOf } from '../../sql/nodes.js';
+import { conjuncts, isCall, itemsOf, TRUE } from '../../sql/nodes.js';
 import type { Expr, SelectNode, Source } from '../../sql/tree.js';
 import {
   aggregatesOf,
@@ -10,6 +10,7 @@ import {
   isGrouped,
   outputExprs,
   rewrite,
+  Walker,
   windowsOf,
 } from '../../sql/walk.js';
 import type { EntityBinding } from './bindings.js';
@@ -88,8 +89,21 @@ export function completeGroups(
     } else return undefined;
     return node;
   };
-  for (const expr of outputExprs(select)) rewrite(expr, { expr: check });
-  return { ...select, groupBy: keys.exprs };
+  // A group of equal ids may span shards, so a subquery along a foreign key goes by the id alone.
+  const isUngrouped = (arg: Expr) =>
+    !keys.has(arg) && !dependent.has(arg) && [...freeSources(arg)].some((source) => own.has(source));
+  const loosen = new Walker({
+    expr: (node) =>
+      node.kind === 'aggregate' && [...freeSources(node)].some((source) => own.has(source))
+        ? node
+        : isCall(node, 'sameShard') && node.args.some(isUngrouped)
+          ? TRUE
+          : undefined,
+  });
+  const { columns, having, orderBy } = loosen.select({ ...select, from: undefined, where: undefined, groupBy: [] });
+  const loosened = { ...select, columns, having, orderBy };
+  for (const expr of outputExprs(loosened)) rewrite(expr, { expr: check });
+  return { ...loosened, groupBy: keys.exprs };
 }
 
 export function checkSelect(select: SelectNode, steps: readonly JoinStep[]): void {

@@ -1,0 +1,15 @@
+import type { Query, SubqueryNode } from './tree.js';
+import { isSliced, windowsOf } from './walk.js';
+
+function hasSelect(query: Query, test: (select: Query & { kind: 'select' }) => boolean): boolean {
+  if (query.kind === 'set') return query.branches.some((branch) => hasSelect(branch, test));
+  return query.kind === 'select' && test(query);
+}
+
+export const hasWindows = (query: Query): boolean => hasSelect(query, (select) => windowsOf(select).length > 0);
+
+/** Engines without `anySubquery` refuse a limit in such a subquery, and push outer conditions past its window functions. */
+export function belongsInFrom({ mode, query }: SubqueryNode): boolean {
+  const isNested = query.kind === 'set' && query.branches.some((branch) => branch.kind === 'set');
+  return isNested || hasWindows(query) || ((mode === 'in' || query.kind === 'set') && hasSelect(query, isSliced));
+}
