@@ -5,7 +5,7 @@ import { knownMembers } from '../objects/slot.js';
 import type { ObjectState } from '../objects/state.js';
 import { LoadOption } from '../query/options.js';
 import type { Statement } from '../query/statement.js';
-import { unique } from '../support.js';
+import { getOrCreate, unique } from '../support.js';
 import type { Row } from '../values/types.js';
 import type { ExecuteOptions, Request } from './backend.js';
 import type { Deadline } from './call-options.js';
@@ -41,6 +41,7 @@ export class Executor implements Querier {
   readonly #turns: Turns;
   readonly #events: Events;
   readonly #autoflush: boolean;
+  readonly #loading = new Map<Relationship, Set<ObjectState>>();
   #isFlushing = false;
 
   constructor(
@@ -184,7 +185,15 @@ export class Executor implements Querier {
     for (const [layout, owners] of hydration.met) {
       for (const { relationship, extra, options } of layout.later) {
         const loadOptions = unique([...options, ...(result.parts.lasting ?? [])]);
-        await this.#loadPath([...owners], relationship, { extra, loadOptions, signal, loose });
+        // Relationships that load each other by default would otherwise never end.
+        const underway = getOrCreate(this.#loading, relationship, () => new Set());
+        const waiting = [...owners].filter((owner) => !underway.has(owner));
+        for (const owner of waiting) underway.add(owner);
+        try {
+          await this.#loadPath(waiting, relationship, { extra, loadOptions, signal, loose });
+        } finally {
+          for (const owner of waiting) underway.delete(owner);
+        }
       }
     }
     if (hydration.created.length > 0 && this.#events.has('load'))

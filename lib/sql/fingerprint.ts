@@ -20,7 +20,9 @@ export function typeKey(type: SqlType): string {
 export function valueKey(value: unknown): string {
   if (Array.isArray(value)) return `[${value.map(valueKey).join()}]`;
   const key = keyOfValue(value);
-  return typeof key === 'string' ? JSON.stringify(key) : String(key);
+  // A list has no type of its own, so a Date must not read like a number, nor bytes like text.
+  const mark = typeof value === 'object' ? (value?.constructor?.name ?? '') : typeof value === 'bigint' ? 'n' : '';
+  return mark + (typeof key === 'string' ? JSON.stringify(key) : String(key));
 }
 
 const orderKey = (terms: readonly OrderTerm[]): string =>

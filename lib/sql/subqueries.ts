@@ -11,5 +11,11 @@ export const hasWindows = (query: Query): boolean => hasSelect(query, (select) =
 /** Engines without `anySubquery` refuse a limit in such a subquery, and push outer conditions past its window functions. */
 export function belongsInFrom({ mode, query }: SubqueryNode): boolean {
   const isNested = query.kind === 'set' && query.branches.some((branch) => branch.kind === 'set');
-  return isNested || hasWindows(query) || ((mode === 'in' || query.kind === 'set') && hasSelect(query, isSliced));
+  const skipsRows = mode === 'exists' && query.kind === 'select' && query.offset > 0;
+  return (
+    isNested ||
+    skipsRows ||
+    hasWindows(query) ||
+    ((mode === 'in' || query.kind === 'set') && hasSelect(query, isSliced))
+  );
 }

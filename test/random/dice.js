@@ -50,6 +50,6 @@ export const cases = (usual) => Number(process.env.CASES ?? usual);
 export const checkSettings = (numRuns, offset = 0) => ({
   seed: seed * 100_003 + offset,
   numRuns,
-  interruptAfterTimeLimit: 600_000,
+  includeErrorInReport: true,
   endOnFailure: !process.env.SHRINK,
 });

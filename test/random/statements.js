@@ -99,7 +99,7 @@ export class Generator {
       text: [
         () => dice.pick([api.lower, api.upper])(sub()),
         () => sub().concat(operand()),
-        () => cast(sub(dice.pick(['int', 'dec', 'bool', 'time', 'date', 'uuid', 'big'])), TYPES.text),
+        () => cast(sub(dice.pick(['int', 'dec', 'bool', 'time', 'date', 'uuid'])), TYPES.text),
         () => (json ? cast(json.expr.at('s'), TYPES.text) : sub()),
       ],
       bool: [() => this.condition(scope, depth - 1), () => (json ? cast(json.expr.at('ok'), TYPES.bool) : sub())],

@@ -114,6 +114,8 @@ export class MysqlCompiler extends Compiler {
   protected override division(node: CallNode, dividend: string, divisor: string): string {
     if (node.op === 'intDiv') return `(${dividend} DIV ${divisor})`;
     const plain = super.division(node, dividend, divisor);
+    // MariaDB's remainder can be a negative zero, which is not equal to zero.
+    if (node.op === 'mod' && node.type.name === 'decimal') return `(${plain} + 0)`;
     return node.op === 'decimalDiv' ? `round(${plain}, ${node.type.scale})` : plain;
   }
 

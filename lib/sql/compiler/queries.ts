@@ -173,7 +173,9 @@ export abstract class QueryCompiler extends ExpressionCompiler {
 
   protected subquery(node: SubqueryNode): string {
     if (node.mode === 'scalar') return `(${this.query(node.query)})`;
-    if (node.mode === 'exists') return `EXISTS (${this.query(node.query)})`;
+    // SQLite drops a DISTINCT right under EXISTS, although an offset counts on it.
+    const skipsRows = node.query.kind === 'select' && node.query.offset > 0;
+    if (node.mode === 'exists') return `EXISTS (${this.query(skipsRows ? selectAllFrom(node.query) : node.query)})`;
     const types = outputsOf(node.query).map((output) => output.type);
     return `${this.row(node.args.map((arg, i) => this.comparand(arg, present(types[i]))))} IN (${this.membersOf(node)})`;
   }

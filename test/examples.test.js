@@ -1,0 +1,15 @@
+import { execFile } from 'node:child_process';
+import { promisify } from 'node:util';
+import test from 'ava';
+
+test('the tour shows a routed read, a merged page and total, and both ways of fetching', async (t) => {
+  const { stdout } = await promisify(execFile)(process.execPath, ['examples/tour.js']);
+  const expected = [
+    /routed read asked shard \w: Cleo/,
+    /20 invoices total 1407\.00, merged from a, b, c, d/,
+    /with RETURNING\n +UPDATE .* RETURNING/,
+    /with a pre-SELECT\n +SELECT .*\n +UPDATE/,
+    /now reads 87\.50, 80\.00, 79\.10, 72\.50/,
+  ];
+  for (const line of expected) t.regex(stdout, line);
+});
