@@ -49,16 +49,19 @@ const cluster = createCluster({
 });
 await cluster.createSchema();
 
+const FIRST_TENANT = 21;
 const names = ['Ada', 'Bo', 'Cleo', 'Dev', 'Eli', 'Fay', 'Gus', 'Hana', 'Ivo', 'Jun'];
 await cluster.transaction((session) => {
   for (const [i, name] of names.entries()) {
     const invoices = [9.9 * (i + 1), 120 - 7.5 * i].map((total) => new Invoice({ total }));
-    session.add(new Customer({ tenantId: i + 1, name, invoices }));
+    session.add(new Customer({ tenantId: FIRST_TENANT + i, name, invoices }));
   }
 });
 console.log(
   'Tenants:',
-  (await Promise.all(names.map(async (_, i) => `${i + 1} on ${await cluster.locate(i + 1)}`))).join(', '),
+  (
+    await Promise.all(names.map(async (_, i) => `${FIRST_TENANT + i} on ${await cluster.locate(FIRST_TENANT + i)}`))
+  ).join(', '),
 );
 
 const sent = [];
@@ -66,7 +69,7 @@ cluster.on('statement', (event) => ['select', 'update'].includes(event.kind) && 
 const asked = () => [...new Set(sent.splice(0).map(({ shard }) => shard))].sort().join(', ');
 const session = cluster.session();
 
-const customer = await session.one(select(Customer).where(Customer.c.tenantId.eq(3)));
+const customer = await session.one(select(Customer).where(Customer.c.tenantId.eq(FIRST_TENANT + 2)));
 console.log(`\nA routed read asked shard ${asked()}: ${customer.name}`);
 
 const page = await session.all(select(Invoice).orderBy(Invoice.c.total.desc(), Invoice.c.id).limit(4).offset(4));

@@ -181,7 +181,7 @@ everywhere('a computed value that does not fit is refused, and never cut', async
   await save(
     ...[1, 2, 3].map((tenant) => new Tight({ id: 1, tenant, n: 2 ** 52, word: '😀bc', price: '60.00', colour: 'red' })),
   );
-  const { n, word, price, colour } = Tight.c;
+  const { n, word, price } = Tight.c;
   for (const shard of ['a', 'b', 'c']) {
     for (const changes of [
       { n: n.times(2) },

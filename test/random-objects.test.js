@@ -280,7 +280,7 @@ everywhere(
         );
       }
     });
-    await fc.assert(property, checkSettings(cases(name === 'sqlite' ? 100 : 25), name.length));
+    await fc.assert(property, checkSettings(cases(name === 'sqlite' ? 300 : 30), name.length));
     t.true(most > 8);
   },
 );

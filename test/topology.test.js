@@ -132,7 +132,7 @@ everywhere(
     t.is(await reopen().session().one(total), 60);
     await cluster.dropSchema();
     for (const table of ['people', 'shardwise_meta', 'shardwise_id_blocks'])
-      await t.throwsAsync(databases.b.raw(`select * from ${table}`));
+      await t.throwsAsync(databases.b.raw(`select * from ${table}`), { any: true });
     await cluster.createSchema();
     t.is(await cluster.session().one(total), 0);
   },

@@ -1,12 +1,11 @@
-import type { Condition } from '../sql/expression.js';
+import type { Condition, Expression } from '../sql/expression.js';
 import type { Ordering, Typed } from '../sql/operands.js';
 import type { Cascade, RelationshipKind } from './model.js';
 
-/** An entity, or an alias of it, as a relationship's functions are given it. */
-type Side<E> = E extends { readonly c: infer C } ? { readonly c: C } : never;
-type AnySide = { readonly c: Readonly<Record<string, never>> };
-/** A method's parameters are checked both ways, so the user may state each side's entity. */
-type JoinFunction<Near, Far> = { join(near: Near, far: Far): Condition }['join'];
+/** A side whose entity the types cannot know: the owner is still being declared. */
+type AnySide = { readonly c: Readonly<Record<string, Expression<unknown, never, never>>> };
+// `Far` is used as it is, since a conditional type over it would make entities' types circular.
+type JoinFunction<Near, Far> = (near: Near, far: Far) => Condition;
 type Order = Typed | Ordering | readonly (Typed | Ordering)[];
 
 /** Options of every relationship. `Inverse` is the names of the target's fields. */
@@ -23,11 +22,11 @@ export interface RelationshipOptions<Target = unknown, Inverse extends string = 
   readonly passiveDeletes?: boolean | 'all';
   /** A target may have only one owner through this relationship. */
   readonly singleParent?: boolean;
-  readonly orderBy?: Order | ((target: Side<Target>) => Order);
+  readonly orderBy?: Order | ((target: Target) => Order);
   /** Loads the relationship with every query for its owner. */
   readonly load?: 'selectin' | 'joined';
   /** The join from the owner to the target, or to `through`. As a function it is given the two sides. */
-  readonly primaryJoin?: Condition | JoinFunction<AnySide, Side<Target>>;
+  readonly primaryJoin?: Condition | JoinFunction<AnySide, Target>;
   /** It can be read, joined and loaded, but not changed. */
   readonly viewOnly?: boolean;
 }
@@ -39,7 +38,7 @@ export interface ManyToManyOptions<Target = unknown, Inverse extends string = st
   readonly through: { readonly c: object };
   readonly primaryJoin?: Condition | JoinFunction<AnySide, AnySide>;
   /** The join from `through` to the target. */
-  readonly secondaryJoin?: Condition | JoinFunction<AnySide, Side<Target>>;
+  readonly secondaryJoin?: Condition | JoinFunction<AnySide, Target>;
 }
 
 declare const related: unique symbol;

@@ -17,6 +17,8 @@ export function associate(owner: ObjectState, relationship: Relationship, target
   if (both[0][0].members.has(target)) return;
   for (const [slot, member] of both) checkSingleParent(slot.owner, slot.relationship, member);
   for (const [slot, member] of both) {
+    // The far side may know of a row that this side, unloaded, does not.
+    if (slot.members.has(member)) continue;
     slot.owner.tracker?.willChange(slot.owner);
     slot.add(member);
     claim(slot.owner, slot.relationship, member);

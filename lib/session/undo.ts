@@ -58,5 +58,6 @@ export function undo(unit: Unit, frame: Frame): void {
   }
   unit.dirty.clear();
   unit.marked.clear();
+  unit.dropped.clear();
   objects.markAllStale();
 }

@@ -38,6 +38,9 @@ export class Unit implements Tracker {
   readonly pending = new Set<ObjectState>();
   readonly dirty = new Set<ObjectState>();
   readonly marked = new Set<ObjectState>();
+  /** Pending objects that were deleted or orphaned since the last flush, and that others may still hold. */
+  readonly dropped = new Set<ObjectState>();
+
   /** The relationships that some object has loaded, so that a write looks only at those. */
   readonly loadedRelationships = new Set<Relationship>();
   readonly backend: Backend;
@@ -82,7 +85,7 @@ export class Unit implements Tracker {
   }
 
   get hasWork(): boolean {
-    return this.pending.size > 0 || this.dirty.size > 0 || this.marked.size > 0;
+    return this.pending.size > 0 || this.dirty.size > 0 || this.marked.size > 0 || this.dropped.size > 0;
   }
 
   findParent(child: ObjectState, key: ForeignKey): ObjectState | undefined {
@@ -153,6 +156,8 @@ export class Unit implements Tracker {
     state.tracker = this;
     if (state.isNew) {
       state.status = 'pending';
+      this.dropped.delete(state);
+
       this.pending.add(state);
       this.journal.recordAdded(state);
       return;
@@ -183,14 +188,15 @@ export class Unit implements Tracker {
 
   /** Drops a pending object that is not to be inserted after all, with those that its deletion would take along. */
   discard(state: ObjectState): void {
-    for (const member of reachable(state, 'delete', (other) => other.status === 'pending' && other.tracker === this))
-      this.release(member);
+    this.dropOrphan(state);
     leaveParents(state);
   }
 
   dropOrphan(state: ObjectState): void {
-    for (const member of reachable(state, 'delete', (other) => other.status === 'pending' && other.tracker === this))
+    for (const member of reachable(state, 'delete', (other) => other.status === 'pending' && other.tracker === this)) {
       this.release(member);
+      this.dropped.add(member);
+    }
   }
 
   expunge(state: ObjectState): void {
@@ -227,7 +233,7 @@ export class Unit implements Tracker {
       state.status = state.isNew ? 'transient' : 'detached';
       state.tracker = undefined;
     }
-    for (const set of [this.pending, this.dirty, this.marked, this.#watched, this.objects]) set.clear();
+    for (const set of [this.pending, this.dirty, this.marked, this.dropped, this.#watched, this.objects]) set.clear();
   }
 }
 

@@ -212,7 +212,8 @@ export function assignable(expr: Expr, type: SqlType, subject: string): Expr {
       throw new InvalidValueError(
         `${subject} is ${typeLabel(type)}, and cannot take ${typeLabel(from)}. Convert the expression with cast().`,
       );
-    converted = castTo(expr, type, subject);
+    const needsNoRounding = from.name === 'decimal' && type.name === 'decimal' && from.scale === type.scale;
+    if (!needsNoRounding) converted = castTo(expr, type, subject);
   }
   return { kind: 'fit', type, args: [converted], subject };
 }

@@ -1,4 +1,5 @@
 import {
+  and,
   belongsTo,
   bigint,
   boolean,
@@ -30,6 +31,11 @@ export class Customer extends entity(
       .nullable()
       .references(() => Customer.c.id),
     mentor: () => belongsTo(Customer),
+    neighbours: () =>
+      hasMany(Customer, {
+        viewOnly: true,
+        primaryJoin: (owner, other) => and(other.c.city.eq(owner.c.city), owner.c.id.ne(other.c.id)),
+      }),
     latest: () => hasOne(Invoice, { viewOnly: true, orderBy: (invoice) => invoice.c.id.desc() }),
     invoices: () =>
       hasMany(Invoice, { inverse: 'customer', cascade: ['all', 'delete-orphan'], orderBy: Invoice.c.total.desc() }),

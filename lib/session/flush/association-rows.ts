@@ -73,11 +73,17 @@ async function withoutExisting(
   signal: AbortSignal | undefined,
 ): Promise<Pair[]> {
   const { unit } = querier;
-  const isKnown = (owner: ObjectState, relationship: Relationship | undefined) =>
-    relationship?.plain === true && !querier.hasHooks && isLoaded(unit, owner, relationship, true);
+  const isKnown = (owner: ObjectState, relationship: Relationship | undefined, member: ObjectState) =>
+    relationship?.plain === true &&
+    !querier.hasHooks &&
+    isLoaded(unit, owner, relationship, true) &&
+    owner.slots?.get(relationship)?.added?.has(member);
   const doubtful = pairs.filter(
     ({ relationship, owner, target }) =>
-      !owner.isNew && !target.isNew && !isKnown(owner, relationship) && !isKnown(target, relationship.inverse),
+      !owner.isNew &&
+      !target.isNew &&
+      !isKnown(owner, relationship, target) &&
+      !isKnown(target, relationship.inverse, owner),
   );
   const existing = new Set<Pair>();
   for (const batch of batches(doubtful)) {

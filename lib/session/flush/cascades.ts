@@ -1,4 +1,5 @@
 import type { Relationship } from '../../mapping/model.js';
+import { dissociate } from '../../objects/associations.js';
 import { link, pointsAt } from '../../objects/links.js';
 import { isOrphan, release } from '../../objects/ownership.js';
 import { findState } from '../../objects/registry.js';
@@ -9,6 +10,7 @@ import { keyOfValues } from '../../values/keys.js';
 import { isRepointed } from '../loading/members.js';
 import { onShardOf, type Querier, selectByKeys } from '../loading/queries.js';
 import { fetchMembers, loadRelationship } from '../loading/relationships.js';
+import type { Unit } from '../unit.js';
 
 /** For each relationship that passes the test, the states that have it. */
 function byRelationship(
@@ -72,6 +74,27 @@ async function releaseFormerParents(querier: Querier, signal: AbortSignal | unde
   }
 }
 
+/** Takes objects that will never have a row out of their parents' collections. */
+function leaveLivingParents(unit: Unit, dropped: ReadonlySet<ObjectState>): void {
+  for (const state of dropped) {
+    for (const [key, parent] of state.parents ?? [])
+      if (parent && unit.has(parent))
+        for (const relationship of key.toChildren) parent.slots?.get(relationship)?.delete(state);
+  }
+}
+
+/** An association that is not written yet ends with the object at either end. */
+function cancelAssociations(unit: Unit, leaving: ReadonlySet<ObjectState>): void {
+  if (leaving.size === 0) return;
+  for (const owner of [...unit.pending, ...unit.dirty]) {
+    for (const { relationship, members, added } of owner.slots?.values() ?? []) {
+      if (!relationship.association || relationship.viewOnly || leaving.has(owner)) continue;
+      for (const member of [...((owner.isNew ? members : added) ?? [])])
+        if (leaving.has(member)) dissociate(owner, relationship, member);
+    }
+  }
+}
+
 /**
  * Works out which objects this flush deletes: those marked, the orphans, and all that their cascades reach, with one
  * query for each relationship, level and shard. Children that outlive a parent are unlinked.
@@ -84,11 +107,23 @@ export async function settleDeletes(querier: Querier, signal: AbortSignal | unde
   const bereaved: [ObjectState, Relationship][] = [];
   const acts = ({ kind, cascade, passiveDeletes }: Relationship) =>
     passiveDeletes !== 'all' && (cascade.has('delete') || kind === 'hasMany' || kind === 'hasOne');
-  for (let level = [...doomed]; level.length > 0; ) {
+  const dropped = new Set<ObjectState>();
+  const takeDropped = () => {
+    const taken = [...unit.dropped].filter((state) => state.status === 'transient');
+    unit.dropped.clear();
+    for (const state of taken) dropped.add(state);
+    return taken;
+  };
+  for (let level = [...doomed, ...takeDropped()]; level.length > 0; ) {
     const next: ObjectState[] = [];
     for (const [relationship, owners] of byRelationship(level, acts)) {
       if (!relationship.passiveDeletes)
-        await loadRelationship(querier, owners, relationship, { purpose: 'cascade', signal, force: querier.hasHooks });
+        await loadRelationship(
+          querier,
+          owners.filter((owner) => !owner.isNew),
+          relationship,
+          { purpose: 'cascade', signal, force: querier.hasHooks },
+        );
       for (const member of owners.flatMap((owner) => [...knownMembers(owner, relationship)])) {
         if (!unit.has(member) || doomed.has(member)) continue;
         if (!relationship.cascade.has('delete')) bereaved.push([member, relationship]);
@@ -99,8 +134,10 @@ export async function settleDeletes(querier: Querier, signal: AbortSignal | unde
         }
       }
     }
-    level = next;
+    level = [...next, ...takeDropped()];
   }
+  leaveLivingParents(unit, dropped);
+  cancelAssociations(unit, new Set([...doomed, ...dropped]));
   for (const [child, relationship] of bereaved) {
     if (relationship.foreignKey && !doomed.has(child) && unit.has(child))
       link(child, relationship.foreignKey, null, relationship);
