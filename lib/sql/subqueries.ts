@@ -1,7 +1,7 @@
 import type { Query, SubqueryNode } from './tree.js';
 import { isSliced, windowsOf } from './walk.js';
 
-function hasSelect(query: Query, test: (select: Query & { kind: 'select' }) => boolean): boolean {
+export function hasSelect(query: Query, test: (select: Query & { kind: 'select' }) => boolean): boolean {
   if (query.kind === 'set') return query.branches.some((branch) => hasSelect(branch, test));
   return query.kind === 'select' && test(query);
 }

@@ -1,7 +1,7 @@
 import type { Capabilities } from '../../lib/engines/engine.js';
 import { ExprList } from '../../lib/sql/fingerprint.js';
 import { conjuncts, isCall, itemsOf, mayBeNull } from '../../lib/sql/nodes.js';
-import { belongsInFrom } from '../../lib/sql/subqueries.js';
+import { belongsInFrom, hasSelect } from '../../lib/sql/subqueries.js';
 import { isSharded } from '../../lib/sql/table.js';
 import type {
   Expr,
@@ -62,7 +62,12 @@ export function isBeyond(root: Node, { fullJoin, anySubquery }: Abilities): bool
     expr(node) {
       if (anySubquery || (node.kind !== 'subquery' && node.kind !== 'inList')) return;
       beyond ||= node.args.length > 1 && subqueriesIn(node.args).length > 0;
-      beyond ||= node.kind === 'subquery' && belongsInFrom(node) && isCorrelated(node.query);
+      if (node.kind !== 'subquery') return;
+      beyond ||= belongsInFrom(node) && isCorrelated(node.query);
+      // MariaDB's optimizer can crash the server on a correlated subquery among another one's outputs.
+      beyond ||= hasSelect(node.query, (select) =>
+        subqueriesIn(outputExprs(select)).some((inner) => isCorrelated(inner.query)),
+      );
     },
   });
   return beyond;

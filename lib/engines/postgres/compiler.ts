@@ -16,6 +16,7 @@ import type {
   SubqueryNode,
   ValueNode,
 } from '../../sql/tree.js';
+import { freeSources } from '../../sql/walk.js';
 import { getOrCreate } from '../../support.js';
 import { isWhole, type Row, type SqlType, TEXT } from '../../values/types.js';
 import { jsonPath } from '../json-rows.js';
@@ -71,7 +72,8 @@ export class PostgresCompiler extends Compiler {
 
   protected override subquery(node: SubqueryNode): string {
     return this.#shared(
-      () => fingerprint(node),
+      // A subquery that is written twice has new aliases the second time, which those inside it must follow.
+      () => fingerprint(node) + [...freeSources(node)].map((source) => this.sourceName(source)).join(),
       () => super.subquery(node),
     );
   }

@@ -1,7 +1,8 @@
 import type { AggregateCall } from '../../sql/compiler/expressions.js';
 import { Compiler } from '../../sql/compiler/statements.js';
-import { column, newSource, outputsOf } from '../../sql/nodes.js';
-import type { CallNode, Expr, FitNode, InListNode, Query, SubqueryNode } from '../../sql/tree.js';
+import { column, itemsOf, newSource, outputsOf } from '../../sql/nodes.js';
+import { hasSelect } from '../../sql/subqueries.js';
+import type { CallNode, Expr, FitNode, From, InListNode, Query, SelectNode, SubqueryNode } from '../../sql/tree.js';
 import { isGrouped } from '../../sql/walk.js';
 import { isExact, isNumeric, isWhole, type Row, type SqlType, TEXT } from '../../values/types.js';
 import { rowsAsJson } from '../json-rows.js';
@@ -19,6 +20,9 @@ function givesAtMostOneRow(query: Query): boolean {
     (!query.from || (query.limit ?? 2) <= 1 || (query.groupBy.length === 0 && isGrouped(query)))
   );
 }
+
+const hasFullJoin = (from: From | undefined): boolean =>
+  from?.kind === 'join' && (from.type === 'full' || hasFullJoin(from.left) || hasFullJoin(from.right));
 
 export class SqliteCompiler extends Compiler {
   protected readonly longestPlainList = 100;
@@ -116,6 +120,20 @@ export class SqliteCompiler extends Compiler {
     if (arg.type.precision > DIGITS_FOR_NATIVE_SUM)
       return `shardwise_cast(${apply('shardwise_decimal_sum', operand)}, ${typeArgument({ ...type, precision: 99 })}, ${result})`;
     return `shardwise_unscale(${apply('sum', `CAST(round(${operand} * ${10 ** type.scale}) AS INTEGER)`)}, ${result})`;
+  }
+
+  /** SQLite repeats the unmatched rows of a full join when it merges that branch into a sorted outer select. OFFSET stops it. */
+  protected override query(node: Query): string {
+    const text = super.query(node);
+    return node.kind === 'set' && hasSelect(node, (select) => hasFullJoin(select.from))
+      ? `${text} LIMIT -1 OFFSET 0`
+      : text;
+  }
+
+  /** Over a compound subquery, SQLite takes a descending ORDER BY for its GROUP BY's twin and sorts upward. */
+  protected override selectOrder(select: SelectNode): string {
+    const isAtRisk = select.groupBy.length > 0 && itemsOf(select.from).some((item) => item.kind === 'derived');
+    return super.selectOrder(select).replace(/^ORDER BY /, isAtRisk ? '$&+' : '$&');
   }
 
   /** A writing transaction already holds the whole database. */

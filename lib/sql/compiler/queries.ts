@@ -89,13 +89,17 @@ export abstract class QueryCompiler extends ExpressionCompiler {
     if (node.where) text += ` WHERE ${this.condition(node.where)}`;
     if (node.groupBy.length > 0) text += ` GROUP BY ${this.#groupKeys(node.groupBy)}`;
     if (node.having) text += ` HAVING ${this.having(node, node.having)}`;
-    const order = this.orderBy(node.orderBy);
+    const order = this.selectOrder(node);
     if (order) text += ` ${order}`;
     if (isSliced(node)) text += this.slice(node.limit, node.offset);
     return node.lock ? text + this.lock(node) : text;
   }
 
   protected readonly noFrom: string = '';
+
+  protected selectOrder(select: SelectNode): string {
+    return this.orderBy(select.orderBy);
+  }
 
   protected recursiveOutput(expr: Expr): string {
     return this.expr(expr);
