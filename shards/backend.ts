@@ -9,7 +9,7 @@ import { contextOf, resolveSelect, type Setting } from '../lib/query/resolve/sel
 import { resolveChange } from '../lib/query/resolve/writes.js';
 import { NO_ROWS, type Shape } from '../lib/query/shape.js';
 import type { RawSpec, SelectSpec, WriteSpec } from '../lib/query/spec.js';
-import type { Tenant } from '../lib/query/tenancy.js';
+import { checkRawSql, foreignRowQuery, type Tenant } from '../lib/query/tenancy.js';
 import type { Backend, LinksFor, PendingWrites, Request } from '../lib/session/backend.js';
 import type { Explanation } from '../lib/session/explanation.js';
 import { IdentityMap } from '../lib/session/identity-map.js';
@@ -24,7 +24,7 @@ import { Access, type Restriction } from './access.js';
 import type { StatementState } from './choosers/chooser.js';
 import { Connections } from './commit/connections.js';
 import { explanationOf } from './planner/describe.js';
-import { rawRecords, rawShape, rawSqlRefused } from './raw-sql.js';
+import { rawRecords, rawShape } from './raw-sql.js';
 import { Reads } from './reads.js';
 import { inventoryOf } from './routing/constraints.js';
 import { intersect, Router } from './routing/router.js';
@@ -70,7 +70,10 @@ export class ShardedBackend implements Backend {
     this.identity = runtime;
     this.catalog = runtime.catalog;
     this.concurrency = runtime.concurrency;
-    this.tenant = 'tenant' in options ? tenantOf(runtime, options.tenant) : undefined;
+    this.tenant =
+      'tenant' in options
+        ? { ...tenantOf(runtime, options.tenant), allowsRawSql: options.allowRawSql === true }
+        : undefined;
     this.candidatesFor = chooser.shardsForIdentity && ((mapper, key) => this.#candidates(mapper, key));
     const { onBegin } = options;
     this.#connections = new Connections({
@@ -139,6 +142,13 @@ export class ShardedBackend implements Backend {
     const router = await this.#router();
     const key = shardKey && router.trustsKeys ? values[shardKey.index] : undefined;
     return key === undefined ? undefined : (await router.shardsOfKeys([key]))[0]?.id;
+  }
+
+  async isOtherTenants(mapper: Mapper, key: Row): Promise<boolean> {
+    const { tenant } = this;
+    const query = tenant && foreignRowQuery(mapper.root.table, key, tenant);
+    const [shard] = query ? await (await this.#router()).shardsOfKeys([tenant.value]) : [];
+    return query && shard ? (await this.#connections.read(shard, query, undefined)).rows.length > 0 : false;
   }
 
   /** The shard that the user named, in the call or on the statement. */
@@ -253,7 +263,7 @@ export class ShardedBackend implements Backend {
         ? { query: this.#rawQuery(spec.fragment), shape: undefined }
         : resolveSelect(spec, this.#setting(request));
     const { hasRawSql, locks } = inventoryOf(query);
-    if (hasRawSql && this.tenant && !this.#options.allowRawSql) throw rawSqlRefused();
+    if (hasRawSql) checkRawSql(this.tenant);
     return { query, shape, isRaw: hasRawSql, locks };
   }
 

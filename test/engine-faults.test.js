@@ -46,3 +46,19 @@ testOn(single, "a correlated subquery can be another one's output", async (t, op
   const members = select(greatest).from(middle).where(middle.c.id.eq(id), middle.c.id.eq(2)).groupBy(middle.c.id);
   t.deepEqual(await session.all(select(id).where(n.in(members))), [2]);
 });
+
+testOn(single, 'NOT IN on a tuple keeps the rows that an outer join fills with NULL', async (t, open) => {
+  const session = await openPairs(open);
+  const far = aliased(Pair);
+  const unlisted = tuple(far.c.n, id).notIn([
+    [4, 1],
+    [5, 5],
+  ]);
+  t.deepEqual(await session.all(select(id).leftJoin(far, far.c.id.eq(n)).where(unlisted).orderBy(id)), [2, 3]);
+});
+
+testOn(single, 'DISTINCT keeps every row when it is sorted by an expression', async (t, open) => {
+  const session = await openPairs(open);
+  const rest = n.mod(id.plus(2));
+  t.deepEqual(await session.all(select(rest).distinct().orderBy(rest)), [0, 1, 2]);
+});

@@ -123,7 +123,7 @@ export interface Driver {
 
 declare const brand: unique symbol;
 
-/** One shard's database, as `sqlite()`, `postgres()` or `mysql()` describes it. It opens nothing by itself. */
+/** One shard's database, as `sqlite()`, `postgres()`, `mysql()` or `mssql()` describes it. It opens nothing by itself. */
 export abstract class Engine {
   declare readonly [brand]: true;
   /** The engine's name, which is also its key in per-engine SQL. */

@@ -1,5 +1,5 @@
 import type { Relationship } from '../mapping/model.js';
-import { cascadeSave, checkSingleParent, claim, dropIfOrphan, release } from './ownership.js';
+import { cascadeSave, checkLinkable, checkSingleParent, claim, dropIfOrphan, release } from './ownership.js';
 import { type Slot, slotOf } from './slot.js';
 import type { ObjectState } from './state.js';
 
@@ -15,6 +15,7 @@ function sides(owner: ObjectState, relationship: Relationship, target: ObjectSta
 export function associate(owner: ObjectState, relationship: Relationship, target: ObjectState): void {
   const both = sides(owner, relationship, target);
   if (both[0][0].members.has(target)) return;
+  checkLinkable(relationship, owner, target);
   for (const [slot, member] of both) checkSingleParent(slot.owner, slot.relationship, member);
   for (const [slot, member] of both) {
     // The far side may know of a row that this side, unloaded, does not.

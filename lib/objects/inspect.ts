@@ -17,7 +17,7 @@ export function inspect<T extends object>(object: T): Inspection<T> {
   const state = stateOf(object, 'inspect()');
   state.detectMutations();
   const changed = state.mapper.fields.filter(({ index }) =>
-    state.isNew ? state.values[index] !== undefined : state.original?.has(index),
+    state.isNew ? state.values[index] !== undefined : state.differs(index),
   );
   const changes = changed.map(({ key, index }) => [
     key,

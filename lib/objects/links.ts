@@ -1,6 +1,6 @@
 import type { ForeignKey, Relationship } from '../mapping/model.js';
 import { copyValue, isSameValue } from '../values/copy.js';
-import { cascadeSave, checkSingleParent, claim, dropIfOrphan, release } from './ownership.js';
+import { cascadeSave, checkLinkable, checkSingleParent, claim, dropIfOrphan, release } from './ownership.js';
 import { slotOf, usesSlot } from './slot.js';
 import type { ObjectState } from './state.js';
 
@@ -62,10 +62,16 @@ export function link(
   parent: ObjectState | null | undefined,
   via?: Relationship,
 ): void {
+  if (via && parent) checkLinkable(via, child, parent);
   const previous = child.parents?.get(key);
+  // Whether an expired key named a parent is for the flush to find out.
+  const isUnknown = key.fields.some(({ index, nullable }) => nullable && child.stored(index) === undefined);
   const hadParent =
     Boolean(previous) ||
-    (via ? pointsSomewhere(child, key) : !child.isNew && key.fields.every(({ index }) => child.stored(index) !== null));
+    (!isUnknown &&
+      (via
+        ? pointsSomewhere(child, key)
+        : !child.isNew && key.fields.every(({ index }) => child.stored(index) !== null)));
   const upward = key.toParent.filter((relationship) => child.mapper.isA(relationship.owner));
   if (parent) for (const relationship of upward) checkSingleParent(child, relationship, parent);
 

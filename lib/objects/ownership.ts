@@ -1,9 +1,18 @@
-import { InvalidValueError } from '../errors.js';
+import { InvalidValueError, SessionStateError } from '../errors.js';
 import type { Relationship } from '../mapping/model.js';
 import type { ObjectState } from './state.js';
 
 const tracksOwner = (relationship: Relationship): boolean =>
   relationship.singleParent || relationship.cascade.has('delete-orphan');
+
+/** A link to an object without a row could not be saved, and must not be lost in silence. */
+export function checkLinkable(relationship: Relationship, ...ends: readonly ObjectState[]): void {
+  const gone = ends.find((state) => state.isGone);
+  if (!gone) return;
+  throw new SessionStateError(
+    `${relationship.subject} cannot link a ${gone.mapper.name} whose row has been deleted, perhaps as an orphan by an autoflush. To move an object, give it its new parent before the next query. To insert it again, call session.add() first.`,
+  );
+}
 
 /** Throws when `singleParent` forbids the owner to take the target. */
 export function checkSingleParent(owner: ObjectState, relationship: Relationship, target: ObjectState): void {

@@ -19,6 +19,8 @@ export interface Tracker {
   willChangeMembers(slot: Slot): void;
   /** The object has handed out a value that can change in place. */
   watch(state: ObjectState): void;
+  /** Its values were read in an earlier transaction. */
+  isStale(state: ObjectState): boolean;
   cascadeAdd(state: ObjectState): void;
   dropOrphan(state: ObjectState): void;
   /** The object in the session that a foreign key's current value points at. */
@@ -66,6 +68,11 @@ export class ObjectState {
   /** It has no row yet. */
   get isNew(): boolean {
     return this.status === 'transient' || this.status === 'pending';
+  }
+
+  /** Its row has been deleted, in this transaction or in a committed one. */
+  get isGone(): boolean {
+    return this.status === 'deleted' || (this.status === 'detached' && this.token === undefined);
   }
 
   /** The primary key that its row has in the database. */
@@ -121,7 +128,7 @@ export class ObjectState {
       return;
     }
     const stored = this.stored(index);
-    if (isSameValue(stored, value)) {
+    if (isSameValue(stored, value) && !this.#mayDiffer(index)) {
       this.original?.delete(index);
       this.values[index] = value;
       this.copies?.delete(index);
@@ -130,6 +137,19 @@ export class ObjectState {
     }
     this.#markChanged(index, stored);
     this.values[index] = value;
+  }
+
+  /** The row of a stale object may hold another value by now, so assigning the one that it shows can be a change. */
+  #mayDiffer(index: number): boolean {
+    const { fields, shardKey, discriminator, version } = this.mapper;
+    const field = fields[index];
+    const isFixed = field.spec.primaryKey || field === shardKey || field === discriminator || field === version;
+    return !isFixed && this.tracker?.isStale(this) === true;
+  }
+
+  /** Whether the field holds another value than the database did when it was last read. */
+  differs(index: number): boolean {
+    return this.original?.has(index) === true && !isSameValue(this.original.get(index), this.values[index]);
   }
 
   #markChanged(index: number, stored: unknown): void {

@@ -247,6 +247,13 @@ export class Select<Sel = unknown, Optional = never> extends Nestable<RowOf<Sel,
       return new Select(selectSpec(selection, new DerivedRef({ kind: 'raw', fragment: statement.node }, []), options));
     const inner = specOfSelect(statement, 'fromStatement()');
     const probe = new DerivedRef(inner, outputsOfSpec(inner));
+    const broader = selection.items.find(
+      (item) => item instanceof EntityRef && probe.originFor(item)?.mapper.isA(item.mapper) === false,
+    );
+    if (broader instanceof EntityRef)
+      throw new InvalidStatementError(
+        `fromStatement() needs a statement that selects ${broader.name}, not its base class. Select it there, or use aliased(${broader.name}, statement.subquery()).`,
+      );
     const items = selection.items.map((item): EntityRef | Expr =>
       item instanceof EntityRef && !inner.adapter ? (probe.originFor(item) ?? item) : item,
     );

@@ -1,11 +1,46 @@
-import { allOf, columnOf, equals, existsIn, numbered, selectNode, tableFrom, value } from '../sql/nodes.js';
-import type { TableForeignKey } from '../sql/table.js';
-import type { Expr, Source, TableFrom } from '../sql/tree.js';
+import { TenantViolationError } from '../errors.js';
+import {
+  allOf,
+  columnOf,
+  equals,
+  existsIn,
+  keyColumns,
+  matchesKeys,
+  negate,
+  numbered,
+  selectNode,
+  TRUE,
+  tableFrom,
+  value,
+} from '../sql/nodes.js';
+import type { Table, TableForeignKey } from '../sql/table.js';
+import type { Expr, SelectNode, Source, TableFrom } from '../sql/tree.js';
 import { accept } from '../values/accept.js';
+import type { Row } from '../values/types.js';
 
 /** The tenant of a session. It is wrapped so that no value can pass for "none". */
 export interface Tenant {
   readonly value: unknown;
+  readonly allowsRawSql?: boolean;
+}
+
+export function checkRawSql(tenant: Tenant | undefined): void {
+  if (!tenant || tenant.allowsRawSql) return;
+  throw new TenantViolationError(
+    "A whole statement in raw SQL cannot be kept to the session's tenant. Use the builder, or open the session with allowRawSql: true and filter it yourself.",
+  );
+}
+
+/** Gives a row if another tenant has this primary key. None where tenants cannot collide. */
+export function foreignRowQuery(table: Table, key: Row, tenant: Tenant): SelectNode | undefined {
+  const from = tableFrom(table);
+  const isOwn = ownedBy(from, tenant);
+  if (!isOwn || (table.placement.kind === 'key' && table.primaryKey.includes(table.placement.column))) return undefined;
+  return selectNode({
+    columns: numbered([TRUE]),
+    from,
+    where: allOf([matchesKeys(keyColumns(from), [key]), negate(isOwn)]),
+  });
 }
 
 export function parentRow(

@@ -23,7 +23,7 @@ import { checkOptions } from '../support.js';
 import { describeValue } from '../values/accept.js';
 import { copyValue } from '../values/copy.js';
 import type { Row } from '../values/types.js';
-import { readOptions, type StatementOption } from './options.js';
+import { readOptions, type StatementOption, shardOf } from './options.js';
 import { type RowOf, readSelection, type Selection } from './selection.js';
 import type { ChangeSpec, InsertSpec, SelectSpec, WriteSpec } from './spec.js';
 
@@ -101,6 +101,17 @@ export function readRow(mapper: Mapper, input: unknown): Row {
 
 type NewRow<E> = RowInit<FieldsOf<E>, FilledOf<E>>;
 
+function sourceOfRows(select: Nestable<object>): SelectSpec {
+  const { spec } = select as unknown as { spec: SelectSpec };
+  if (spec.write)
+    throw new InvalidStatementError('values() cannot take a select that reads from a write. Run that on its own.');
+  if (shardOf(spec.options) !== undefined)
+    throw new InvalidStatementError(
+      "onShard() holds for a whole statement. In an insert's select, compare identityToken() with the id.",
+    );
+  return spec;
+}
+
 /** An insert of many rows, split by shard. Defaults and generated ids apply as they do to objects. */
 export class Insert<E = unknown, R = never> extends Write<R> {
   readonly kind = 'insert';
@@ -118,8 +129,7 @@ export class Insert<E = unknown, R = never> extends Write<R> {
     const { target, rows: earlier, select } = this.spec;
     if (select || (earlier && rows instanceof Nestable))
       throw new InvalidStatementError('An insert takes either rows or one select.');
-    if (rows instanceof Nestable)
-      return new Insert({ ...this.spec, select: (rows as unknown as { spec: SelectSpec }).spec });
+    if (rows instanceof Nestable) return new Insert({ ...this.spec, select: sourceOfRows(rows) });
     const added = Array.from(Array.isArray(rows) ? rows : [rows], (given) => readRow(target.mapper, given));
     return new Insert({ ...this.spec, rows: earlier ? earlier.concat(added) : added });
   }

@@ -88,6 +88,8 @@ export interface Backend {
   candidatesFor?: ((mapper: Mapper, key: Row) => Promise<readonly string[] | undefined>) | undefined;
   /** The shard that a new object would go to, if its own values say. */
   shardOf(state: ObjectState): Promise<string | undefined>;
+  /** Whether, in a tenant's session, this primary key is taken by another tenant on the same shard. */
+  isOtherTenants(mapper: Mapper, key: Row): Promise<boolean>;
   /** Checks the writes, gives new rows their shards and ids, and begins the transactions. */
   place(writes: PendingWrites, objects: IdentityMap, signal: AbortSignal | undefined): Promise<LinksFor>;
 

@@ -1,4 +1,4 @@
-import { StaleDataError } from '../errors.js';
+import { StaleDataError, TenantViolationError } from '../errors.js';
 import type { Relationship } from '../mapping/model.js';
 import type { Collection } from '../objects/collection.js';
 import { objectFactory } from '../objects/instances.js';
@@ -6,12 +6,12 @@ import { getRelated, setColumn, setRelated } from '../objects/properties.js';
 import { knownMembers, usesSlot } from '../objects/slot.js';
 import { ObjectState } from '../objects/state.js';
 import { getOrCreate, groupBy } from '../support.js';
-import { copyValue } from '../values/copy.js';
+import { copyValue, isSameValue } from '../values/copy.js';
 import { keyOfValues } from '../values/keys.js';
 import { findInMemory, type Lookup, runLookups } from './loading/lookup.js';
 import type { Querier } from './loading/queries.js';
 import { loadRelationship } from './loading/relationships.js';
-import { isGone, reachable } from './unit.js';
+import { reachable, type Unit } from './unit.js';
 
 /** Whether the source says what a relationship holds. A new object's untouched collection says nothing. */
 function isStated(source: ObjectState, relationship: Relationship): boolean {
@@ -22,6 +22,18 @@ function isStated(source: ObjectState, relationship: Relationship): boolean {
   return slot !== undefined && (slot.members.size > 0 || slot.assigned || (slot.loaded && !source.isNew));
 }
 
+/** Without autoflush, an earlier merge or add of the same row may still be pending. */
+function pendingTwin(unit: Unit, source: ObjectState): ObjectState | undefined {
+  const { keyIndexes, shardKey, root } = source.mapper;
+  const keyOf = ({ values }: ObjectState) => shardKey && (values[shardKey.index] ?? unit.backend.tenant?.value);
+  for (const state of unit.pending) {
+    const hasKey =
+      state.mapper.root === root && keyIndexes.every((index) => isSameValue(state.values[index], source.stored(index)));
+    if (hasKey && isSameValue(keyOf(state), keyOf(source))) return state;
+  }
+  return undefined;
+}
+
 async function findTargets(querier: Querier, sources: readonly ObjectState[]): Promise<Map<ObjectState, ObjectState>> {
   const { unit } = querier;
   const lookups = new Map<ObjectState, Lookup>();
@@ -30,7 +42,7 @@ async function findTargets(querier: Querier, sources: readonly ObjectState[]): P
     unit.checkTenant(source);
     const key = source.storedKey;
     if (key.includes(undefined)) continue;
-    const shard = source.isNew || isGone(source) ? await unit.backend.shardOf(source) : source.token;
+    const shard = source.isNew || source.isGone ? await unit.backend.shardOf(source) : source.token;
     const lookup: Lookup = {
       mapper: source.mapper,
       key,
@@ -53,7 +65,12 @@ async function findTargets(querier: Querier, sources: readonly ObjectState[]): P
     if (version && expected !== undefined && (found ? found.stored(version.index) !== expected : !source.isNew)) {
       throw new StaleDataError(`This ${name} has another version than its row. Load it again, and repeat the change.`);
     }
-    if (found) targets.set(source, found);
+    const target = found ?? pendingTwin(unit, source);
+    if (target) targets.set(source, target);
+    else if (await unit.backend.isOtherTenants(source.mapper, source.storedKey))
+      throw new TenantViolationError(
+        `This ${name} has the key of another tenant's row. Use a key of your own, or make the shard key part of it.`,
+      );
   }
   return targets;
 }
@@ -109,13 +126,14 @@ export async function merge(querier: Querier, start: ObjectState): Promise<Objec
   const objectFor = (state: ObjectState) => (targets.get(state) ?? state).object;
   for (const { source, relationship } of stated) {
     const target = targets.get(source) as ObjectState;
-    const members = [...knownMembers(source, relationship)].filter((member) => !isGone(member)).map(objectFor);
+    const members = [...knownMembers(source, relationship)].filter((member) => !member.isGone).map(objectFor);
     const slot = source.slots?.get(relationship);
     // Only a collection that was whole says what is not in it. A new object's may just mirror the other side.
     const isWhole = slot?.loaded && !slot.partial && (!source.isNew || slot.assigned || source === start);
     if (relationship.many && !isWhole) (getRelated(target, relationship) as Collection<object>).add(...members);
     else setRelated(target, relationship, relationship.many ? members : (members[0] ?? null));
   }
+  for (const state of targets.values()) unit.marked.delete(state);
   for (const state of made.values()) unit.add(state);
   return targets.get(start) as ObjectState;
 }

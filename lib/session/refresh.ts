@@ -2,6 +2,7 @@ import { InvalidValueError, SessionStateError, StaleDataError } from '../errors.
 import type { Field, Relationship } from '../mapping/model.js';
 import { associate, dissociate } from '../objects/associations.js';
 import { relink } from '../objects/links.js';
+import { claim } from '../objects/ownership.js';
 import { usesSlot } from '../objects/slot.js';
 import type { ObjectState } from '../objects/state.js';
 import { groupBy } from '../support.js';
@@ -31,6 +32,8 @@ function discardChanges(state: ObjectState, fields: readonly Field[]): void {
     if (!key.fields.some((field) => fields.includes(field))) continue;
     state.relinked?.delete(key);
     if (key.fields.every(({ index }) => state.values[index] !== undefined)) relink(state, key);
+    const parent = state.parents?.get(key);
+    if (parent) for (const relationship of key.toParent) claim(state, relationship, parent);
   }
 }
 
@@ -47,7 +50,7 @@ function unloadRelationship(unit: Unit, state: ObjectState, relationship: Relati
   if (!slot) return;
   if (relationship.association) {
     for (const member of [...(slot.added ?? [])]) dissociate(state, relationship, member);
-    for (const member of [...(slot.removed ?? [])]) associate(state, relationship, member);
+    for (const member of [...(slot.removed ?? [])]) if (!member.isGone) associate(state, relationship, member);
   }
   unit.journal.recordSlot(slot);
   slot.unload();

@@ -98,13 +98,17 @@ export class Unit implements Tracker {
     return found.length === 1 && isCertain ? found[0] : undefined;
   }
 
+  isStale(state: ObjectState): boolean {
+    return state.status === 'persistent' && this.objects.isStale(state);
+  }
+
   has(state: ObjectState): boolean {
     return state.tracker === this && state.status !== 'deleted';
   }
 
   add(state: ObjectState): void {
     const isLoose = (member: ObjectState) =>
-      member.tracker !== this && !(member.isNew && isOrphan(member)) && !isGone(member);
+      member.tracker !== this && !(member.isNew && isOrphan(member)) && !member.isGone;
     const states = reachable(state, 'save-update', isLoose);
     // All are checked first, so that a refusal adds none.
     for (const member of states) if (member.tracker !== this) this.#checkAddable(member);
@@ -113,7 +117,7 @@ export class Unit implements Tracker {
   }
 
   cascadeAdd(state: ObjectState): void {
-    if (state.tracker !== this && !isGone(state) && !(state.isNew && isOrphan(state))) this.add(state);
+    if (state.tracker !== this && !state.isGone && !(state.isNew && isOrphan(state))) this.add(state);
   }
 
   #checkAddable(state: ObjectState): void {
@@ -123,7 +127,7 @@ export class Unit implements Tracker {
       throw new SessionStateError(
         `This ${mapper.name} belongs to another session. Close that one or expunge the object, or use session.merge().`,
       );
-    if (state.isNew || isGone(state)) return;
+    if (state.isNew || state.isGone) return;
     this.checkTenant(state);
     if (this.objects.find(mapper, state.key, state.token).length > 0) {
       throw new IdentityConflictError(
@@ -151,7 +155,7 @@ export class Unit implements Tracker {
   }
 
   #take(state: ObjectState): void {
-    if (isGone(state)) forgetRow(state);
+    if (state.isGone) forgetRow(state);
     else if (state.tracker === this) return;
     state.tracker = this;
     if (state.isNew) {
@@ -180,7 +184,7 @@ export class Unit implements Tracker {
       throw new SessionStateError(
         `This ${state.mapper.name} has never been saved, so there is nothing to delete. Use deleteFrom() to delete by key.`,
       );
-    if (isGone(state)) return;
+    if (state.isGone) return;
     if (state.tracker !== this) this.add(state);
     if (state.status === 'persistent') this.marked.add(state);
     else this.discard(state);
@@ -201,7 +205,19 @@ export class Unit implements Tracker {
 
   expunge(state: ObjectState): void {
     if (state.tracker !== this) throw new SessionStateError(`This ${state.mapper.name} is not in this session.`);
-    for (const member of reachable(state, 'expunge', (other) => other.tracker === this)) this.release(member);
+    for (const member of reachable(state, 'expunge', (other) => other.tracker === this)) {
+      this.#spareFormerParents(member);
+      this.release(member);
+    }
+  }
+
+  /** A change that this session will not write makes no orphan. */
+  #spareFormerParents(child: ObjectState): void {
+    for (const key of child.isNew ? [] : child.mapper.foreignKeys) {
+      const stored = key.fields.map(({ index }) => child.stored(index));
+      for (const { owners } of key.toParent.length > 0 ? this.objects.findParents(key, stored, child.token) : [])
+        for (const relationship of key.toParent) if (owners?.get(relationship) === null) owners.delete(relationship);
+    }
   }
 
   /** Lets go of an object, whose row is not affected. */
@@ -235,11 +251,6 @@ export class Unit implements Tracker {
     }
     for (const set of [this.pending, this.dirty, this.marked, this.dropped, this.#watched, this.objects]) set.clear();
   }
-}
-
-/** Its row has been deleted, in this transaction or in a committed one. */
-export function isGone(state: ObjectState): boolean {
-  return state.status === 'deleted' || (state.status === 'detached' && state.token === undefined);
 }
 
 /** Makes an object new again, so that adding it inserts a row. */

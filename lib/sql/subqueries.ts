@@ -1,4 +1,4 @@
-import type { Query, SubqueryNode } from './tree.js';
+import type { Query, SelectNode, SubqueryNode } from './tree.js';
 import { isSliced, windowsOf } from './walk.js';
 
 export function hasSelect(query: Query, test: (select: Query & { kind: 'select' }) => boolean): boolean {
@@ -8,6 +8,9 @@ export function hasSelect(query: Query, test: (select: Query & { kind: 'select' 
 
 export const hasWindows = (query: Query): boolean => hasSelect(query, (select) => windowsOf(select).length > 0);
 
+export const sortsDistinctByExpression = ({ distinct, orderBy }: SelectNode): boolean =>
+  distinct && orderBy.some(({ expr }) => expr.kind !== 'column');
+
 /** Engines without `anySubquery` refuse a limit in such a subquery, and push outer conditions past its window functions. */
 export function belongsInFrom({ mode, query }: SubqueryNode): boolean {
   const isNested = query.kind === 'set' && query.branches.some((branch) => branch.kind === 'set');
@@ -16,6 +19,7 @@ export function belongsInFrom({ mode, query }: SubqueryNode): boolean {
     isNested ||
     skipsRows ||
     hasWindows(query) ||
+    hasSelect(query, sortsDistinctByExpression) ||
     ((mode === 'in' || query.kind === 'set') && hasSelect(query, isSliced))
   );
 }

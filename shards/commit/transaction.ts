@@ -19,7 +19,11 @@ class YieldingCursor {
   #rest: Row[] = [];
   #failure: unknown;
 
-  constructor(cursor: Cursor) {
+  /** How many savepoints were set when it was opened. Rolling back to one of those closes it. */
+  depth: number;
+
+  constructor(cursor: Cursor, depth: number) {
+    this.depth = depth;
     this.#cursor = cursor;
   }
 
@@ -122,13 +126,18 @@ export class Transaction {
   }
 
   control(command: Control, options: RunOptions = {}): Promise<void> {
-    const send = () =>
-      this.shard.send(
+    const send = async () => {
+      for (const cursor of this.#cursors) {
+        if (command.kind === 'rollbackTo' && cursor.depth > this.savepoints) await cursor.drain(this.#maxHeldRows);
+        cursor.depth = Math.min(cursor.depth, this.savepoints);
+      }
+      await this.shard.send(
         'transaction',
         { sql: controlSql(command), params: [] },
         async () => void (await this.#connection.control(command, options)),
       );
-    return this.#inTurn(send, this.cursorBlocks || command.kind === 'commit' || command.kind === 'rollbackTo');
+    };
+    return this.#inTurn(send, this.cursorBlocks || command.kind === 'commit');
   }
 
   /** The result is as the driver gave it: `prepared.finish` comes after. */
@@ -146,7 +155,7 @@ export class Transaction {
     let cursor!: YieldingCursor;
     await this.#inTurn(() =>
       shard.send(kind, sql, async () => {
-        cursor = new YieldingCursor(await this.#connection.cursor(sql, { ...options, bigIntegers }));
+        cursor = new YieldingCursor(await this.#connection.cursor(sql, { ...options, bigIntegers }), this.savepoints);
         this.#cursors.add(cursor);
         return undefined;
       }),

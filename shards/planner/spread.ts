@@ -63,7 +63,7 @@ export function isBeyond(root: Node, { fullJoin, anySubquery }: Abilities): bool
       if (anySubquery || (node.kind !== 'subquery' && node.kind !== 'inList')) return;
       beyond ||= node.args.length > 1 && subqueriesIn(node.args).length > 0;
       if (node.kind !== 'subquery') return;
-      beyond ||= belongsInFrom(node) && isCorrelated(node.query);
+      beyond ||= (belongsInFrom(node) || node.query.kind === 'set') && isCorrelated(node.query);
       // MariaDB's optimizer can crash the server on a correlated subquery among another one's outputs.
       beyond ||= hasSelect(node.query, (select) =>
         subqueriesIn(outputExprs(select)).some((inner) => isCorrelated(inner.query)),
@@ -73,10 +73,13 @@ export function isBeyond(root: Node, { fullJoin, anySubquery }: Abilities): bool
   return beyond;
 }
 
+const isNumeral = ({ parts }: FragmentNode): boolean =>
+  parts.every((part) => typeof part === 'string' && /^[\d\s.]*$/.test(part));
+
 /** Raw SQL among a select's outputs may aggregate or look at other rows, unless the user says that it does not. */
 export function opaqueFragments(select: SelectNode): FragmentNode[] {
   const keys = new ExprList(select.groupBy);
-  const isOpaque = (node: Expr): node is FragmentNode => node.kind === 'fragment' && !node.perRow;
+  const isOpaque = (node: Expr): node is FragmentNode => node.kind === 'fragment' && !node.perRow && !isNumeral(node);
   return findOwn(outputExprs(select), (node) => node.kind === 'aggregate' || keys.has(node) || isOpaque(node))
     .filter((node) => !keys.has(node))
     .filter(isOpaque);

@@ -76,6 +76,8 @@ export class Router {
   /** A chooser's list of shards. */
   setOf(ids: Iterable<string> | null | undefined, by: string): ShardSet {
     if (ids === undefined || ids === null) return undefined;
+    if (typeof ids[Symbol.iterator] !== 'function')
+      throw new RoutingError(`${by} must give a list of shard ids, or undefined.`);
     return new Set((typeof ids === 'string' ? [ids] : [...ids]).map((id) => this.member(id, by)));
   }
 

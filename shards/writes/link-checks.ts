@@ -1,4 +1,5 @@
 import { TenantViolationError } from '../../lib/errors.js';
+import type { Catalog } from '../../lib/mapping/catalog.js';
 import { describeKey } from '../../lib/mapping/foreign-keys.js';
 import type { ForeignKey } from '../../lib/mapping/model.js';
 import { TableBinding } from '../../lib/query/resolve/bindings.js';
@@ -12,6 +13,7 @@ import {
   existsIn,
   isNull,
   itemsOf,
+  keyColumns,
   negate,
   numbered,
   selectNode,
@@ -39,9 +41,46 @@ function newValues({ set, from }: ResolvedChange, key: ForeignKey): Expr[] {
   });
 }
 
+/** The condition that deleting a row makes ON DELETE take the parent from a row that has its tenant through it. */
+function strandsRows(catalog: Catalog, row: TableBinding, followed: readonly ForeignKey[] = []): Expr[] {
+  return catalog.referrers(row.mapper).flatMap((key) => {
+    const strands = key.onDelete === 'set null' && key === key.child.shardWith;
+    if (!strands && (key.onDelete !== 'cascade' || followed.includes(key))) return [];
+    const child = new TableBinding(key.child, false);
+    const deeper = strands ? [TRUE] : strandsRows(catalog, child, [...followed, key]);
+    if (deeper.length === 0) return [];
+    const on = key.fields.map((field, i) => equals(child.field(field), row.field(key.targets[i])));
+    return [existsIn(child.close(), allOf([...on, anyOf(deeper)]))];
+  });
+}
+
+function deleteChecks(
+  { tenant, backend }: WriteContext,
+  { mapper, from, where, guard, target }: ResolvedChange,
+): LinkCheck[] {
+  if (!tenant) return [];
+  const row = new TableBinding(mapper.root, false);
+  const violations = strandsRows(backend.catalog, row);
+  if (violations.length === 0) return [];
+  const isRow = keyColumns(row.root).map((key, i) => equals(key, keyColumns(target)[i]));
+  const violation = existsIn(row.close(), allOf([...isRow, anyOf(violations)]));
+  const failure = async () =>
+    new TenantViolationError(
+      `Deleting this ${mapper.name} would leave rows that belong to no tenant. Delete them first, or give them another parent.`,
+    );
+  return [
+    {
+      query: selectNode({ columns: numbered([TRUE]), from, where: allOf([where, guard, violation]), limit: 1 }),
+      failure,
+    },
+  ];
+}
+
 /** The checks that keep an update's new foreign keys to the row's own shard key, or to the session's tenant. */
 export function linkChecks(context: WriteContext, change: ResolvedChange): LinkCheck[] {
+  if (change.kind === 'delete') return deleteChecks(context, change);
   const { tenant, backend } = context;
+
   const { mapper, set, from, where, guard, target } = change;
   const keys = new Set(backend.catalog.family(mapper).flatMap((member) => member.foreignKeys));
   const isChecked = (key: ForeignKey) =>

@@ -4,7 +4,7 @@ import { orderAssignments } from '../../sql/assignments.js';
 import { Compiler } from '../../sql/compiler/statements.js';
 import { ExprList } from '../../sql/fingerprint.js';
 import { allOf, columnOf, equals, selectAllFrom, TRUE } from '../../sql/nodes.js';
-import { belongsInFrom, hasWindows } from '../../sql/subqueries.js';
+import { belongsInFrom, hasWindows, sortsDistinctByExpression } from '../../sql/subqueries.js';
 import type {
   CallNode,
   ColumnNode,
@@ -22,9 +22,10 @@ import type {
   UpdateNode,
   WindowNode,
 } from '../../sql/tree.js';
-import { rewrite } from '../../sql/walk.js';
+import { findOwn, rewrite } from '../../sql/walk.js';
 import { toBuffer } from '../../values/copy.js';
 import { isWhole, MAX_PRECISION, MAX_SCALE, type Row, type SqlType, TEXT } from '../../values/types.js';
+import { sortOutsideDistinct } from '../distinct.js';
 import { jsonPath, rowsAsJson } from '../json-rows.js';
 import { type Flavor, quoteName } from './flavors.js';
 
@@ -55,6 +56,9 @@ function castType(type: SqlType): string | undefined {
     type.name
   ];
 }
+
+const isTupleTest = (node: Expr): boolean =>
+  (node.kind === 'inList' || node.kind === 'subquery') && node.args.length > 1;
 
 export class MysqlCompiler extends Compiler {
   protected readonly longestPlainList = 2000;
@@ -101,6 +105,16 @@ export class MysqlCompiler extends Compiler {
 
   protected override column(node: ColumnNode): string {
     return node.source === this.#incoming ? `VALUES(${this.quote(node.name)})` : super.column(node);
+  }
+
+  /** MariaDB takes a test on a tuple with a NULL in it to fail, even under NOT, and so turns outer joins into inner ones. */
+  protected override expr(node: Expr): string {
+    return isTupleTest(node) ? `coalesce(${super.expr(node)})` : super.expr(node);
+  }
+
+  protected override condition(node: Expr): string {
+    const isAtRisk = node.kind === 'call' && node.op === 'not' && findOwn(node.args, isTupleTest).length > 0;
+    return isAtRisk ? `NOT coalesce(${this.condition(node.args[0])})` : super.condition(node);
   }
 
   protected override call(node: CallNode): string {
@@ -184,6 +198,11 @@ export class MysqlCompiler extends Compiler {
         : undefined;
     };
     return this.condition(rewrite(condition, { expr: throughAggregate, query: (query) => query }));
+  }
+
+  /** MariaDB loses rows when DISTINCT is sorted by an expression. A correlated select cannot be wrapped, and is the planner's. */
+  protected override select(node: SelectNode): string {
+    return super.select(sortsDistinctByExpression(node) ? sortOutsideDistinct(node) : node);
   }
 
   protected override enclosedBranch(branch: Query): string {

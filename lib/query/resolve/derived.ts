@@ -11,6 +11,7 @@ import { type SqlType, TEXT } from '../../values/types.js';
 import { specOfSelect } from '../select.js';
 import type { SelectSpec } from '../spec.js';
 import type { DerivedRef } from '../subquery.js';
+import { checkRawSql } from '../tenancy.js';
 import type { Extra, OpenColumn, OpenQuery } from './bindings.js';
 import { OpenSelect } from './open-select.js';
 import { resolveRelated } from './related.js';
@@ -193,6 +194,7 @@ function openDerived(ref: DerivedRef, context: Context, outer: Scope | undefined
     case 'recursive':
       return new OpenRecursion(ref, body.base, body.step, body.self, context);
     case 'raw':
+      checkRawSql(context.tenant);
       return new OpenRaw(resolveRaw(body.fragment, context));
     case 'self':
       throw new InvalidStatementError(

@@ -34,11 +34,12 @@ export function occurrenceOf(ref: FromRef, context: Context, site: Site): Occurr
   const item = fromRefOf(ref);
   if (!(item instanceof EntityRef)) {
     const inner = site.forLoader ? loaderContext(context) : context;
-    return {
-      ref,
-      binding: new DerivedBinding(item, context.nested.derived(item, inner, site.outer), site.optional),
-      filter: undefined,
-    };
+    const binding = new DerivedBinding(item, context.nested.derived(item, inner, site.outer), site.optional);
+    const origin = ref instanceof EntityRef ? ref.alias?.origin : undefined;
+    if (!origin || !(ref instanceof EntityRef) || origin.mapper.isA(ref.mapper))
+      return { ref, binding, filter: undefined };
+    // The subquery selects a base class, and the alias stands for one of its subclasses.
+    return { ref, binding, filter: isOfClass(binding.view(ref, origin), ref.mapper, context) };
   }
   context.hierarchies.require(item.mapper);
   const binding = new TableBinding(item.mapper, site.optional);
@@ -66,7 +67,7 @@ export function entityOf({ ref, binding }: Occurrence): EntityBinding {
   return binding instanceof TableBinding ? binding : binding.view(ref as EntityRef, (ref as EntityRef).alias?.origin);
 }
 
-function isOfClass(binding: EntityBinding, mapper: Mapper, context: Context): Expr | undefined {
+export function isOfClass(binding: EntityBinding, mapper: Mapper, context: Context): Expr | undefined {
   const { discriminator } = mapper;
   const identities = context.hierarchies
     .family(mapper)

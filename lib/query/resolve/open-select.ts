@@ -20,7 +20,7 @@ import { checkLinked, checkSelect, completeGroups } from './checks.js';
 import { closeFrom, type JoinStep } from './from-clause.js';
 import { type FromEntry, planFrom } from './from-planning.js';
 import { clausesOf, inferOn, namesIn } from './inference.js';
-import { criteriaFilter, type Occurrence, occurrenceOf, register } from './occurrence.js';
+import { criteriaFilter, isOfClass, type Occurrence, occurrenceOf, register } from './occurrence.js';
 import { identityOf } from './paging.js';
 import { relationshipStep, throughOccurrence } from './related.js';
 import { type Context, Resolver } from './resolver.js';
@@ -118,6 +118,7 @@ export class OpenSelect implements OpenQuery {
     scope.adapter = binding;
     register(scope, target);
     this.steps.push({ type: 'inner', target, on: undefined });
+    this.#narrowToSubclass();
     // An entity that the statement is said to give, but does not select as such, is found by its columns' names.
     const isForeign = (ref: EntityRef) =>
       !scope.ownEntity(ref) &&
@@ -135,6 +136,17 @@ export class OpenSelect implements OpenQuery {
       const view = binding.view(ref, adapter.originFor(ref));
       scope.entities.set(ref, view);
       if (adapter.body.kind === 'raw') this.where = allOf([this.where, criteriaFilter(ref, view, context)]);
+    }
+  }
+
+  /** A selection that names only a subclass of what the adapter gives means the rows of that class. */
+  #narrowToSubclass(): void {
+    const named = namesIn(this.spec.selection.items).filter((ref) => ref instanceof EntityRef);
+    for (const ref of named) {
+      const binding = this.scope.ownRelative(ref);
+      if (!binding || binding.mapper.isA(ref.mapper)) continue;
+      if (named.some((other) => other.mapper.root === ref.mapper.root && !other.mapper.isA(ref.mapper))) continue;
+      this.where = allOf([this.where, isOfClass(binding, ref.mapper, this.context)]);
     }
   }
 

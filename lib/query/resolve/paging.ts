@@ -15,6 +15,7 @@ import {
   value,
 } from '../../sql/nodes.js';
 import type { Expr, OrderTerm } from '../../sql/tree.js';
+import { visit } from '../../sql/walk.js';
 import { BOOLEAN, type Row } from '../../values/types.js';
 import { TableBinding } from './bindings.js';
 import type { OpenSelect } from './open-select.js';
@@ -58,10 +59,28 @@ export function totalOrder(given: readonly OrderTerm[], identity: readonly Expr[
   return [...given, ...breakers.map((expr) => ({ ...ascending(expr), descending, nullsFirst: !descending }))];
 }
 
+/** The same in every process, unlike a fingerprint. Values are left out, since a caller may compute them anew for each page. */
+function outlineOf(root: Expr): unknown[] {
+  const parts: unknown[] = [];
+  visit(root, {
+    expr: (node) =>
+      void parts.push(
+        node.kind === 'column'
+          ? [node.source.hint, node.name]
+          : 'op' in node
+            ? node.op
+            : 'fn' in node
+              ? node.fn
+              : node.kind,
+      ),
+  });
+  return parts;
+}
+
 /** A mark of an order, so that a cursor is not taken for another statement's. */
 export function orderSignature(order: readonly OrderTerm[]): string {
   const terms = order.map(({ expr, descending, nullsFirst }) => [
-    expr.kind === 'column' ? [expr.source.hint, expr.name] : expr.kind,
+    outlineOf(expr),
     typeKey(expr.type),
     descending,
     nullsFirst,

@@ -13,7 +13,7 @@ import type { Row } from '../../values/types.js';
 import type { QueryOptions } from '../backend.js';
 import { isLoaded } from '../loading/members.js';
 import { hasKey, onShardOf, type Querier } from '../loading/queries.js';
-import { isGone, type Unit } from '../unit.js';
+import type { Unit } from '../unit.js';
 
 /** The objects at the ends of one association row. */
 interface Pair {
@@ -111,7 +111,7 @@ export async function associationsToInsert(
   signal: AbortSignal | undefined,
 ): Promise<ObjectState[]> {
   const { unit } = querier;
-  const isLeaving = (state: ObjectState) => doomed.has(state) || isGone(state);
+  const isLeaving = (state: ObjectState) => doomed.has(state) || state.isGone;
   const pairs = collectPairs([...unit.pending, ...unit.dirty], 'added').filter(
     ({ owner, target }) => !isLeaving(owner) && !isLeaving(target),
   );

@@ -3,7 +3,7 @@ import type { ObjectState } from '../../objects/state.js';
 import { groupBy, unique } from '../../support.js';
 import type { LinksFor } from '../backend.js';
 import { Effects, type Touch } from '../effects.js';
-import { ensureColumns, inParallel } from '../loading/columns.js';
+import { ensureColumns, inParallel, reloadColumns } from '../loading/columns.js';
 import { followWrites } from '../loading/following.js';
 import type { Querier } from '../loading/queries.js';
 import { actingKeys, followOnDelete } from '../on-delete.js';
@@ -22,6 +22,10 @@ function baselineOf({ mapper, original }: ObjectState, isDeleted: boolean): Fiel
   return linking.filter(({ index }) => isDeleted || original?.has(index)).concat(mapper.version ?? []);
 }
 
+/** A stale object was given nothing but values that it showed already. Only its row can say whether they are changes. */
+const mayBeUnchanged = (state: ObjectState): boolean =>
+  Boolean(state.original?.size) && !state.mapper.fields.some(({ index }) => state.differs(index));
+
 /** Writes the session's changes. Whatever can be refused is refused before the first write. */
 export class Flush {
   readonly #querier: Querier;
@@ -38,6 +42,8 @@ export class Flush {
     const signal = this.#signal;
     const { unit } = querier;
     const { backend, journal } = unit;
+    const reassigned = [...unit.dirty].filter((state) => mayBeUnchanged(state) && !unit.marked.has(state));
+    if (reassigned.length > 0) await reloadColumns(querier, reassigned, [], { signal });
     await ensureColumns(
       querier,
       [...unit.dirty].filter((state) => state.hasChanges),

@@ -64,7 +64,7 @@ export abstract class QueryCompiler extends ExpressionCompiler {
     const head =
       this.#definitions.length === 0
         ? ''
-        : `WITH ${this.#isRecursive ? 'RECURSIVE ' : ''}${this.#definitions.join(', ')} `;
+        : `WITH ${this.#isRecursive ? this.recursiveWord : ''}${this.#definitions.join(', ')} `;
     [this.#definitions, this.#isRecursive, this.#cteNames] = outer;
     return head + text;
   }
@@ -84,7 +84,7 @@ export abstract class QueryCompiler extends ExpressionCompiler {
         ? text
         : `${text} AS ${this.quote(label)}`;
     });
-    let text = `SELECT ${node.distinct ? 'DISTINCT ' : ''}${columns.join(', ')}`;
+    let text = `${this.selectWord(node)} ${columns.join(', ')}`;
     text += from ? ` FROM ${from}` : this.noFrom;
     if (node.where) text += ` WHERE ${this.condition(node.where)}`;
     if (node.groupBy.length > 0) text += ` GROUP BY ${this.#groupKeys(node.groupBy)}`;
@@ -96,6 +96,11 @@ export abstract class QueryCompiler extends ExpressionCompiler {
   }
 
   protected readonly noFrom: string = '';
+  protected readonly recursiveWord: string = 'RECURSIVE ';
+
+  protected selectWord(select: SelectNode): string {
+    return select.distinct ? 'SELECT DISTINCT' : 'SELECT';
+  }
 
   protected selectOrder(select: SelectNode): string {
     return this.orderBy(select.orderBy);
