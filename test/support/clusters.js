@@ -8,6 +8,7 @@ export const SETUPS = {
   postgres: [['postgres'], ['postgres', { returning: false }], ['postgres']],
   mariadb: [['mysql'], ['mysql', { returning: false }], ['mysql']],
   mixed: [['sqlite'], ['postgres'], ['mysql']],
+  ...(isAvailable('mssql') ? { mssql: [['mssql'], ['mssql', { returning: false }], ['mssql']] } : {}),
 };
 
 /** Keys 1 and 4 share a shard. */

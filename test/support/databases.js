@@ -4,8 +4,10 @@ import { mkdtempSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import Sqlite from 'better-sqlite3';
+import mssqlDriver from 'mssql';
 import mysqlDriver from 'mysql2/promise';
 import pg from 'pg';
+import { mssql } from 'shardwise/mssql';
 import { mysql } from 'shardwise/mysql';
 import { postgres } from 'shardwise/postgres';
 import { sqlite } from 'shardwise/sqlite';
@@ -28,6 +30,24 @@ async function onMysql(uri, text) {
     return (await connection.query(text))[0];
   } finally {
     await connection.end();
+  }
+}
+
+async function onMssql(address, text) {
+  const url = new URL(address);
+  const pool = await new mssqlDriver.ConnectionPool({
+    server: url.hostname,
+    port: Number(url.port || 1433),
+    user: decodeURIComponent(url.username),
+    password: decodeURIComponent(url.password),
+    database: url.pathname.slice(1) || 'master',
+    arrayRowMode: true,
+    options: Object.fromEntries([...url.searchParams].map(([name, flag]) => [name, flag === 'true'])),
+  }).connect();
+  try {
+    return (await pool.batch(text)).recordset;
+  } finally {
+    await pool.close();
   }
 }
 
@@ -79,9 +99,24 @@ const MAKERS = {
       drop: () => onMysql(server, `DROP DATABASE ${name}`),
     };
   },
+
+  async mssql(server = process.env.MSSQL_URL) {
+    const name = freshName();
+    await onMssql(server, `CREATE DATABASE ${name}`);
+    // Tests read beside open transactions, which would otherwise block them.
+    await onMssql(server, `ALTER DATABASE ${name} SET READ_COMMITTED_SNAPSHOT ON`);
+    const address = withDatabase(server, name);
+    return {
+      address,
+      engine: (options, url = address) => mssql(url, options),
+      raw: (text) => onMssql(address, text),
+      drop: () =>
+        onMssql(server, `ALTER DATABASE ${name} SET SINGLE_USER WITH ROLLBACK IMMEDIATE; DROP DATABASE ${name}`),
+    };
+  },
 };
 
-const SERVER_VARIABLES = { postgres: 'POSTGRES_URL', mysql: 'MYSQL_URL' };
+const SERVER_VARIABLES = { postgres: 'POSTGRES_URL', mysql: 'MYSQL_URL', mssql: 'MSSQL_URL' };
 
 export const isAvailable = (kind) => !(kind in SERVER_VARIABLES) || Boolean(process.env[SERVER_VARIABLES[kind]]);
 

@@ -192,8 +192,9 @@ export class Hydration {
         if (isOld && stored !== undefined) getOrCreate(this.outdated, state, () => []).push(field);
         continue;
       }
-            // The value that a stale object was assigned turns out to be no change.
-      if (isOld && state.original?.has(index) && isSameValue(state.values[index], value)) state.load(index, value, false);
+      // The value that a stale object was assigned turns out to be no change.
+      if (isOld && state.original?.has(index) && isSameValue(state.values[index], value))
+        state.load(index, value, false);
       if (stored !== undefined && (!isOld || isSameValue(stored, value))) continue;
       // Unflushed changes were made on the old version, and the flush must notice that it has moved on.
       if (field === mapper.version && stored !== undefined && state.hasChanges) continue;

@@ -1,0 +1,118 @@
+import { MappingError } from '../../errors.js';
+import { indexName, SchemaDialect, statementText } from '../../schema/ddl.js';
+import type { CompiledSql } from '../../sql/compiler/statements.js';
+import type { Table, TableColumn, TableForeignKey, TableIndex } from '../../sql/table.js';
+import type { SqlType } from '../../values/types.js';
+import {
+  asBinaryText,
+  BINARY_COLLATION,
+  isBinaryText,
+  LONGEST_VARCHAR,
+  lengthOf,
+  MOST_DIGITS,
+  quoteName,
+  typeName,
+} from './types.js';
+
+/** The size in a column's type, or undefined for `max`. A character takes up to four bytes, or two UTF-16 units. */
+function sizeOf({ name, length, native }: SqlType): number | undefined {
+  const bytes = length === undefined ? Infinity : length * (name === 'text' ? 4 : 1);
+  if (bytes > LONGEST_VARCHAR) return undefined;
+  return native ? bytes / 2 : bytes;
+}
+
+const isUnbounded = ({ type }: TableColumn): boolean =>
+  ['text', 'bytes', 'json'].includes(type.name) && sizeOf(type) === undefined;
+
+function storedType({ type, subject }: TableColumn): string {
+  if (type.name === 'decimal' && type.precision > MOST_DIGITS)
+    throw new MappingError(
+      `${subject} has ${type.precision} digits, and SQL Server stores at most ${MOST_DIGITS}. Lower its precision.`,
+    );
+  return typeName(type).replace('max', String(sizeOf(type) ?? 'max'));
+}
+
+export class MssqlSchema extends SchemaDialect {
+  protected readonly engine = 'mssql';
+
+  listTables(): CompiledSql {
+    return statementText('SELECT name FROM sys.tables WHERE schema_id = SCHEMA_ID()');
+  }
+
+  override lock(): CompiledSql[] {
+    return [
+      statementText(
+        "DECLARE @status int; EXEC @status = sp_getapplock @Resource = N'shardwise schema', @LockMode = 'Exclusive', @LockTimeout = 60000; " +
+          "IF @status < 0 THROW 50000, 'Another process is changing the schema.', 1;",
+      ),
+    ];
+  }
+
+  /** An unbounded column cannot be part of a key, so an index that only speeds up reads ends before it. */
+  override createTables(tables: readonly Table[]): string[] {
+    const shortened = (table: Table, index: TableIndex): TableIndex[] => {
+      const end = index.unique ? -1 : index.columns.findIndex(isUnbounded);
+      if (end < 0) return [index];
+      return end === 0 ? [] : [{ ...index, columns: index.columns.slice(0, end), name: indexName(table, index) }];
+    };
+    return super.createTables(
+      tables.map((table) => ({ ...table, indexes: table.indexes.flatMap((index) => shortened(table, index)) })),
+    );
+  }
+
+  /** Tables may refer to each other in a cycle, so their foreign keys go first. */
+  dropTables(names: readonly string[]): string[] {
+    if (names.length === 0) return [];
+    const ids = names.map((name) => `OBJECT_ID(${this.textLiteral(quoteName(name))})`).join(', ');
+    const drop = "N'ALTER TABLE ' + QUOTENAME(OBJECT_NAME(parent_object_id)) + N' DROP CONSTRAINT ' + QUOTENAME(name)";
+    return [
+      `DECLARE @drops nvarchar(max); SELECT @drops = STRING_AGG(CAST(${drop} AS nvarchar(max)), N'; ') FROM sys.foreign_keys WHERE parent_object_id IN (${ids}); EXEC sp_executesql @drops;`,
+      ...names.map((name) => `DROP TABLE IF EXISTS ${quoteName(name)}`),
+    ];
+  }
+
+  protected override quote(name: string): string {
+    return quoteName(name);
+  }
+
+  protected override textLiteral(text: string): string {
+    return `N${super.textLiteral(text)}`;
+  }
+
+  protected columnType(column: TableColumn): string {
+    if (column.serial) return 'bigint IDENTITY(1, 1)';
+    return storedType(column) + (isBinaryText(column.type) ? ` COLLATE ${BINARY_COLLATION}` : '');
+  }
+
+  protected override columnDefinition(column: TableColumn): string {
+    const { type, computed } = column;
+    const name = this.quote(column.name);
+    if (computed) {
+      const sql = `(${this.columnSql(column, computed)})`;
+      const converted = isBinaryText(type)
+        ? asBinaryText(`CAST(${sql} AS nvarchar(max))`, storedType(column))
+        : `CAST(${sql} AS ${storedType(column)})`;
+      return `${name} AS ${converted} PERSISTED`;
+    }
+    const definition = super.columnDefinition(column);
+    const countsCharacters = type.name === 'text' && type.length !== undefined && !type.values;
+    return countsCharacters ? `${definition} CHECK (${lengthOf(name)} <= ${type.length})` : definition;
+  }
+
+  protected override nullability(column: TableColumn): string {
+    return column.nullable ? ' NULL' : ' NOT NULL';
+  }
+
+  /** A plain unique index admits only one NULL. */
+  protected override createIndex(table: Table, index: TableIndex): string {
+    const present = index.columns
+      .filter((column) => index.unique && column.nullable)
+      .map(({ name }) => `${this.quote(name)} IS NOT NULL`);
+    return super.createIndex(table, index) + (present.length > 0 ? ` WHERE ${present.join(' AND ')}` : '');
+  }
+
+  /** There is no RESTRICT, and the default refuses the delete as well. */
+  protected override foreignKey(table: Table, key: TableForeignKey): string {
+    return super.foreignKey(table, key.onDelete === 'restrict' ? { ...key, onDelete: undefined } : key);
+  }
+}
