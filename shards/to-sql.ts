@@ -65,7 +65,7 @@ function nodeOf(spec: StatementSpec, engine: Engine): StatementNode {
   if (spec.kind === 'select') {
     const { query } = resolveSelect(spec, SETTING);
     if (isBeyond(query, capabilities))
-      throw severalStatements(`${engine.name} has no SQL for this full join or correlated subquery`);
+      throw severalStatements(`${engine.name} has no sound SQL for this full join, subquery or distinct aggregate`);
     return query;
   }
   const change = resolveChange(spec, SETTING);

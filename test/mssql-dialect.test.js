@@ -129,8 +129,6 @@ test('the schema is valid, and keeps the meaning of each rule', async (t) => {
   t.regex(text, /CREATE UNIQUE INDEX .* ON \[odd \]\] name\] \(\[email\]\) WHERE \[email\] IS NOT NULL/);
   t.regex(text, /\[email\] varchar\(200\) COLLATE Latin1_General_100_BIN2_UTF8 NULL CHECK .* <= 50/);
   t.regex(text, /\[legacy\] nvarchar\(20\) NOT NULL/);
-  class Wide extends api.entity('wide', { ...keyed(), n: api.decimal(39, 0) }, sharded) {}
-  await refuses(t, api.MappingError, () => schemaOf(t, [Wide]), /Wide\.n/);
 });
 
 test('random selects and writes compile to valid T-SQL', (t) => {

@@ -49,7 +49,7 @@ export class SelectPlanner {
     const rows = spreads.ofRows(select);
     const isWhole = rows !== undefined && rows.kind !== 'partitioned';
     const groups =
-      isWhole || spreads.hasLocalGroups(select)
+      (isWhole || spreads.hasLocalGroups(select)) && spreads.canGroup(select)
         ? spreads.withValues(rows, [
             ...select.groupBy,
             select.having,

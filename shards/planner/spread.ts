@@ -14,6 +14,7 @@ import type {
   TableFrom,
 } from '../../lib/sql/tree.js';
 import {
+  aggregatesOf,
   findOwn,
   freeSources,
   isGrouped,
@@ -48,12 +49,23 @@ function hasEquality({ left, right, on }: JoinFrom): boolean {
   );
 }
 
+/** MariaDB mixes up its temporary tables when it has more to do after a DISTINCT aggregate. */
+function outlastsDistinctAggregate(select: SelectNode): boolean {
+  return (
+    (select.distinct || windowsOf(select).length > 0) &&
+    aggregatesOf(select).some((node) => node.kind === 'aggregate' && node.distinct)
+  );
+}
+
 /** Whether an engine lacks something that the tree needs. The planner then does that part itself. */
 export function isBeyond(root: Node, { fullJoin, anySubquery }: Abilities): boolean {
   let beyond = false;
   const isCorrelated = (query: Query) => !anySubquery && freeSources(query).size > 0;
   if (fullJoin === 'any' && anySubquery) return false;
   visit(root, {
+    query(query) {
+      beyond ||= !anySubquery && query.kind === 'select' && outlastsDistinctAggregate(query);
+    },
     from(from) {
       if (from.kind === 'join' && from.type === 'full')
         beyond ||= fullJoin === 'none' || (fullJoin === 'equality' && !hasEquality(from));
@@ -232,6 +244,11 @@ export class Spreads {
     return windowsOf(select).every((window) => this.places(window.partitionBy));
   }
 
+  /** Whether every engine can be trusted with the select's aggregates. */
+  canGroup(select: SelectNode): boolean {
+    return this.#abilities.anySubquery || !outlastsDistinctAggregate(select);
+  }
+
   /** For `partitioned`, the shards' results need only be appended. The order is not kept. */
   ofQuery(query: Query): Spread {
     if (query.kind === 'raw') return undefined;
@@ -245,6 +262,7 @@ export class Spreads {
         : undefined;
     }
     const spread = this.withValues(this.ofRows(query), [...query.groupBy, ...outputExprs(query)]);
+    if (!this.canGroup(query)) return undefined;
     if (spread?.kind !== 'partitioned') return spread;
     const isLocal =
       this.hasLocalGroups(query) &&

@@ -1,5 +1,6 @@
 import test from 'ava';
 import { createCluster, listChooser } from 'shardwise';
+import { recordStatements } from '../mssql/corpus.js';
 import { isAvailable, newDatabase } from './databases.js';
 
 /** The engines of the shards a, b and c, with their options. */
@@ -36,6 +37,9 @@ export async function openCluster(t, setup, entities, { engine: engineOptions, c
     return clusters[clusters.push(createCluster({ shards, entities, chooser, ...options, ...changes })) - 1];
   };
   const cluster = reopen();
+  // The random tests' generators are sampled by the dialect's own test.
+  if (process.env.RECORDED_STATEMENTS && !test.meta.file.includes('random-'))
+    recordStatements(cluster.session(), process.env.RECORDED_STATEMENTS);
   if (create) await cluster.createSchema();
   const events = [];
   cluster.on('statement', (event) => events.push(event));

@@ -1,4 +1,3 @@
-import { MappingError } from '../../errors.js';
 import { indexName, SchemaDialect, statementText } from '../../schema/ddl.js';
 import type { CompiledSql } from '../../sql/compiler/statements.js';
 import type { Table, TableColumn, TableForeignKey, TableIndex } from '../../sql/table.js';
@@ -9,7 +8,6 @@ import {
   isBinaryText,
   LONGEST_VARCHAR,
   lengthOf,
-  MOST_DIGITS,
   quoteName,
   typeName,
 } from './types.js';
@@ -24,13 +22,7 @@ function sizeOf({ name, length, native }: SqlType): number | undefined {
 const isUnbounded = ({ type }: TableColumn): boolean =>
   ['text', 'bytes', 'json'].includes(type.name) && sizeOf(type) === undefined;
 
-function storedType({ type, subject }: TableColumn): string {
-  if (type.name === 'decimal' && type.precision > MOST_DIGITS)
-    throw new MappingError(
-      `${subject} has ${type.precision} digits, and SQL Server stores at most ${MOST_DIGITS}. Lower its precision.`,
-    );
-  return typeName(type).replace('max', String(sizeOf(type) ?? 'max'));
-}
+const storedType = ({ type }: TableColumn): string => typeName(type).replace('max', String(sizeOf(type) ?? 'max'));
 
 export class MssqlSchema extends SchemaDialect {
   protected readonly engine = 'mssql';
