@@ -109,6 +109,7 @@ export { hashChooser } from './shards/choosers/hash.js';
 export { listChooser } from './shards/choosers/list.js';
 export { rangeChooser } from './shards/choosers/range.js';
 export { type Cluster, createCluster } from './shards/cluster.js';
+export type { PartialCommit, RecoveryReport } from './shards/commit/recovery-pass.js';
 export type { StatementEvent } from './shards/events.js';
 export type { ClusterOptions } from './shards/runtime.js';
 export type { BeginContext, SessionOptions, ShardKey, TransactionOptions } from './shards/session-options.js';

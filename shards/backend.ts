@@ -64,7 +64,7 @@ export class ShardedBackend implements Backend {
   readonly #connections: Connections;
 
   constructor(runtime: Runtime, options: SessionOptions) {
-    const { topology, commit, maxMergeRows, busy, chooser } = runtime;
+    const { topology, commit, recovery, maxMergeRows, busy, chooser } = runtime;
     this.#runtime = runtime;
     this.#options = options;
     this.identity = runtime;
@@ -79,6 +79,8 @@ export class ShardedBackend implements Backend {
     this.#connections = new Connections({
       topology,
       commit,
+      recovery,
+
       maxMergeRows,
       busy,
       isolation: options.isolation,

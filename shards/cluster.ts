@@ -5,6 +5,7 @@ import { InvalidValueError, SessionStateError } from '../lib/errors.js';
 import { Session } from '../lib/session/session.js';
 import { ShardedBackend } from './backend.js';
 import { normalizeKey } from './choosers/keys.js';
+import type { RecoveryReport } from './commit/recovery-pass.js';
 import type { StatementListener } from './events.js';
 import { Router } from './routing/router.js';
 import { type ClusterOptions, Runtime } from './runtime.js';
@@ -84,6 +85,12 @@ export class Cluster {
   async createSchema(): Promise<void> {
     this.#runtime.topology.checkOpen();
     await createSchema(this.#runtime.topology, this.#runtime.catalog);
+    await this.#runtime.recovery.start();
+  }
+
+  /** Settles the commits of dead processes at once, and reports those that ended up partial. It is safe beside live ones. */
+  recover(): Promise<RecoveryReport> {
+    return this.#runtime.recovery.recover();
   }
 
   /** Drops the entities' tables and the cluster's own, with all their rows. */
@@ -121,9 +128,10 @@ export class Cluster {
   }
 
   async #close(): Promise<void> {
-    const { topology, busy } = this.#runtime;
+    const { topology, busy, recovery } = this.#runtime;
     topology.isClosed = true;
     await Promise.all(Array.from(busy, (connections) => connections.close()));
+    await recovery.stop();
     await Promise.all(Array.from(topology.shards.values(), ({ driver }) => driver.close()));
   }
 

@@ -8,6 +8,7 @@ import { type Chooser, traitsOf } from './choosers/chooser.js';
 import { hashChooser } from './choosers/hash.js';
 import type { CommitMode } from './commit/commit.js';
 import type { Connections } from './commit/connections.js';
+import { Recovery } from './commit/recovery.js';
 import { Directory } from './directory.js';
 import { StatementEvents } from './events.js';
 import { IdAllocator } from './ids.js';
@@ -83,6 +84,7 @@ export class Runtime {
   readonly events = new StatementEvents();
   readonly busy = new Set<Connections>();
   readonly topology: Topology;
+  readonly recovery: Recovery;
   readonly directory: Directory;
   readonly ids: IdAllocator;
   readonly plans: Plans;
@@ -103,6 +105,8 @@ export class Runtime {
     this.maxMergeRows = count(options.maxMergeRows, 1_000_000, 'maxMergeRows');
     this.commit = commit;
     this.topology = new Topology(openShards(entries, this.events), options.home, traits.kind);
+    this.recovery = new Recovery(this.topology);
+    this.topology.onLoaded = () => void this.recovery.start();
     this.directory = new Directory(this.topology);
     this.ids = new IdAllocator(this.topology);
     const capabilities = entries.map(([, engine]) => engine.dialect.capabilities);

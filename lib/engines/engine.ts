@@ -20,6 +20,8 @@ export interface Capabilities {
   readonly anySubquery: boolean;
   /** A transaction locks the whole shard for writing. */
   readonly singleWriter: boolean;
+  /** Whether a transaction can be prepared, and when it must be given its name for that. */
+  readonly twoPhase: 'none' | 'namedAtPrepare' | 'namedAtBegin';
   readonly maxParameters: number;
   /** The most rows in one INSERT. */
   readonly maxInsertRows: number;
@@ -31,10 +33,21 @@ export interface SerialReservation {
   read(rows: readonly Row[]): unknown[];
 }
 
+/** How to find the transactions that are prepared on a server. */
+export interface PreparedBranches {
+  readonly sql: CompiledSql;
+  /** The position of the name in each row. */
+  readonly column: number;
+  /** Whether a driver's error says that another connection has the branch just now. */
+  isHeld(error: unknown): boolean;
+}
+
 export interface Dialect {
   readonly capabilities: Capabilities;
   readonly schema: SchemaDialect;
   compiler(shard: string, packLists: boolean): Compiler;
+  /** Absent for an engine that can never prepare. */
+  readonly preparedBranches?: PreparedBranches;
   /** Without it, rows that need the counter are inserted one at a time. */
   reserveSerials?(table: Table, count: number): SerialReservation;
 }
@@ -43,9 +56,15 @@ export interface Dialect {
 export type Isolation = 'read committed' | 'repeatable read' | 'serializable';
 
 export type Control =
-  | { readonly kind: 'begin'; readonly isolation: Isolation | undefined; readonly write: boolean }
+  | {
+      readonly kind: 'begin';
+      readonly isolation: Isolation | undefined;
+      readonly write: boolean;
+      readonly branch?: string | undefined;
+    }
   | { readonly kind: 'commit' | 'rollback' }
-  | { readonly kind: 'savepoint' | 'release' | 'rollbackTo'; readonly name: string };
+  | { readonly kind: 'savepoint' | 'release' | 'rollbackTo'; readonly name: string }
+  | { readonly kind: 'prepare' | 'commitPrepared' | 'rollbackPrepared'; readonly name: string };
 
 export function controlSql(command: Control): string {
   switch (command.kind) {
@@ -55,6 +74,12 @@ export function controlSql(command: Control): string {
       return `RELEASE SAVEPOINT ${command.name}`;
     case 'rollbackTo':
       return `ROLLBACK TO SAVEPOINT ${command.name}`;
+    case 'prepare':
+      return `PREPARE TRANSACTION '${command.name}'`;
+    case 'commitPrepared':
+      return `COMMIT PREPARED '${command.name}'`;
+    case 'rollbackPrepared':
+      return `ROLLBACK PREPARED '${command.name}'`;
     default:
       return command.kind.toUpperCase();
   }

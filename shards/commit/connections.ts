@@ -2,17 +2,20 @@ import type { Isolation, RawResult, RunOptions } from '../../lib/engines/engine.
 import { SessionStateError } from '../../lib/errors.js';
 import type { ShardLink } from '../../lib/session/backend.js';
 import type { Query } from '../../lib/sql/tree.js';
-import { getOrCreate, settleAll } from '../../lib/support.js';
+import { getOrCreate, present, settleAll } from '../../lib/support.js';
 import type { Row } from '../../lib/values/types.js';
 import { type Prepared, preparedText, type Shard } from '../shard.js';
 import type { Topology } from '../topology/topology.js';
 import { type CommitMode, commitAll } from './commit.js';
+import { branchName, newCommitId } from './names.js';
+import type { Recovery } from './recovery.js';
 import { Transaction } from './transaction.js';
 
 export interface ConnectionSettings {
   readonly topology: Topology;
   readonly isolation: Isolation | undefined;
   readonly commit: CommitMode;
+  readonly recovery: Recovery;
   readonly maxMergeRows: number;
   /** The sessions that hold connections, which closing the cluster rolls back. */
   readonly busy: Set<Connections>;
@@ -38,6 +41,7 @@ export class Connections {
   readonly #held = new Map<object, Held>();
   readonly #open = new Map<object, Transaction>();
   readonly #streams = new Set<Transaction>();
+  #commitId: string | undefined;
 
   constructor(settings: ConnectionSettings) {
     this.#settings = settings;
@@ -61,11 +65,25 @@ export class Connections {
     }
   }
 
-  async #begin(shard: Shard, write: boolean, options: RunOptions): Promise<Transaction> {
+  readonly #idOfCommit = (): string => {
+    this.#commitId ??= newCommitId();
+    return this.#commitId;
+  };
+
+  /** XA costs a round trip, which a session's first transaction is spared if every other shard could prepare beside it. */
+  #branchFor(shard: Shard): string | undefined {
+    if (shard.dialect.capabilities.twoPhase !== 'namedAtBegin') return undefined;
+    const layout = present(this.#settings.topology.current);
+    const mayDecide =
+      this.#held.size === 0 && layout.members.every(({ dialect }) => dialect.capabilities.twoPhase !== 'none');
+    return mayDecide ? undefined : branchName(layout, this.#idOfCommit(), shard);
+  }
+
+  async #begin(shard: Shard, write: boolean, options: RunOptions, branch: string | undefined): Promise<Transaction> {
     const { isolation, maxMergeRows, busy, topology } = this.#settings;
     const transaction = await Transaction.connect(shard, 'transaction', options, maxMergeRows);
     try {
-      await transaction.begin(isolation, write, options);
+      await transaction.begin(isolation, write, options, branch);
       topology.checkOpen();
     } catch (error) {
       await transaction.rollback();
@@ -77,7 +95,7 @@ export class Connections {
   }
 
   /** The shard's transaction, begun if need be, with the session's savepoints set. */
-  async enter(shard: Shard, write: boolean, signal: AbortSignal | undefined): Promise<Transaction> {
+  async enter(shard: Shard, write: boolean, signal: AbortSignal | undefined, forDdl = false): Promise<Transaction> {
     const { topology, onBegin } = this.#settings;
     await topology.verify(shard);
     if (this.failure)
@@ -87,7 +105,8 @@ export class Connections {
     const options = { signal, owner: this };
     const { group } = shard.driver;
     const held = getOrCreate(this.#held, group, () => ({
-      transaction: this.#begin(shard, write, options),
+      // An XA transaction takes no DDL.
+      transaction: this.#begin(shard, write, options, forDdl ? undefined : this.#branchFor(shard)),
       ready: Promise.resolve(),
       greeted: new Map(),
     }));
@@ -123,12 +142,15 @@ export class Connections {
   }
 
   async run(shard: Shard, prepared: Prepared, writes: boolean, signal: AbortSignal | undefined): Promise<RawResult> {
-    const transaction = await this.enter(shard, writes, signal);
-    if (writes) {
-      this.writeCount++;
-      transaction.written.add(shard);
-    }
-    return prepared.finish(await this.#guarded(transaction.send(shard, prepared, { signal, owner: this })));
+    const transaction = await this.enter(shard, writes, signal, prepared.kind === 'ddl');
+    if (writes) this.writeCount++;
+    const given = await this.#guarded(transaction.send(shard, prepared, { signal, owner: this }));
+    const wasWritten = transaction.written.has(shard);
+    if (writes) transaction.written.add(shard);
+    const result = prepared.finish(given);
+    // A write that matched no row has nothing to lose, so it does not make a commit span shards.
+    if (!wasWritten && result.rowCount === 0 && !prepared.sql.raw) transaction.written.delete(shard);
+    return result;
   }
 
   link(shard: Shard, signal: AbortSignal | undefined, kind?: Prepared['kind']): ShardLink {
@@ -257,11 +279,19 @@ export class Connections {
 
   async commit(): Promise<void> {
     if (this.#open.size === 0) return;
-    const order = this.#settings.topology.inLockOrder(this.transactions.map(({ shard }) => shard));
+    const { topology, commit: mode, recovery } = this.#settings;
+    const settings = {
+      mode,
+      layout: present(topology.current),
+      id: this.#idOfCommit,
+      leaveToRecovery: () => recovery.soon(),
+    };
+    const order = topology.inLockOrder(this.transactions.map(({ shard }) => shard));
     const transactions = this.#takeAll().sort((a, b) => order.indexOf(a.shard) - order.indexOf(b.shard));
     try {
-      await this.#guarded(commitAll(transactions, this.#settings.commit));
+      await this.#guarded(commitAll(transactions, settings));
     } finally {
+      this.#commitId = undefined;
       await Promise.all(transactions.map((transaction) => transaction.rollback()));
       this.#leaveIfIdle();
     }
@@ -270,6 +300,7 @@ export class Connections {
   async rollback(): Promise<void> {
     this.failure = undefined;
     this.depth = 0;
+    this.#commitId = undefined;
     if (this.#held.size === 0) return;
     await Promise.allSettled(Array.from(this.#held.values(), (held) => held.transaction));
     await Promise.all(this.#takeAll().map((transaction) => transaction.rollback()));

@@ -7,7 +7,7 @@ import {
   type RawResult,
   type RunOptions,
 } from '../../lib/engines/engine.js';
-import { LimitExceededError, SessionStateError } from '../../lib/errors.js';
+import { LimitExceededError, SessionStateError, ShardUnavailableError } from '../../lib/errors.js';
 import { Line } from '../../lib/session/turns.js';
 import { append, ignore } from '../../lib/support.js';
 import type { Row } from '../../lib/values/types.js';
@@ -71,6 +71,10 @@ export class Transaction {
   /** How many of the session's savepoints it has set. */
   savepoints = 0;
   isWritable = false;
+  /** Set once a prepare has been sent, whether or not it arrived. */
+  preparedAs: string | undefined;
+  #branch: string | undefined;
+
   readonly #connection: Connection;
   readonly #line = new Line();
   readonly #cursors = new Set<YieldingCursor>();
@@ -112,9 +116,10 @@ export class Transaction {
     });
   }
 
-  async begin(isolation: Isolation | undefined, write: boolean, options: RunOptions): Promise<void> {
+  async begin(isolation: Isolation | undefined, write: boolean, options: RunOptions, branch?: string): Promise<void> {
     this.#hasBegun = true;
-    await this.control({ kind: 'begin', isolation, write }, options);
+    this.#branch = branch;
+    await this.control({ kind: 'begin', isolation, write, branch }, options);
     this.isWritable = write;
   }
 
@@ -137,7 +142,7 @@ export class Transaction {
         async () => void (await this.#connection.control(command, options)),
       );
     };
-    return this.#inTurn(send, this.cursorBlocks || command.kind === 'commit');
+    return this.#inTurn(send, this.cursorBlocks || command.kind === 'commit' || command.kind === 'prepare');
   }
 
   /** The result is as the driver gave it: `prepared.finish` comes after. */
@@ -180,7 +185,42 @@ export class Transaction {
       throw error;
     }
     this.#release(true);
-    for (const claim of this.provisional) claim.confirm();
+    this.confirmClaims();
+  }
+
+  confirmClaims(): void {
+    for (const claim of this.provisional.splice(0)) claim.confirm();
+  }
+
+  get canPrepare(): boolean {
+    return this.#branch !== undefined || this.shard.dialect.capabilities.twoPhase === 'namedAtPrepare';
+  }
+
+  /** A transaction that was named when it began keeps that name. */
+  async prepare(name: string): Promise<void> {
+    this.preparedAs = this.#branch ?? name;
+    try {
+      await this.control({ kind: 'prepare', name: this.preparedAs });
+    } catch (error) {
+      // The server's own refusal leaves nothing prepared.
+      if (!(error instanceof ShardUnavailableError)) this.preparedAs = undefined;
+      throw error;
+    }
+  }
+
+  /** Ends a prepared branch, and gives the connection up. */
+  async settle(name: string, keep: boolean): Promise<void> {
+    try {
+      await this.control({ kind: keep ? 'commitPrepared' : 'rollbackPrepared', name });
+      this.#release(true);
+    } finally {
+      this.abandon();
+    }
+  }
+
+  /** Closes the connection, which leaves a prepared branch to whoever settles it. */
+  abandon(): void {
+    this.#release(false);
   }
 
   /** It never fails: a connection that cannot roll back is closed, which has the same effect. */
@@ -221,6 +261,10 @@ export async function inOwnTransaction<T>(
   } finally {
     await transaction.rollback();
   }
+}
+
+export async function settleApart(shard: Shard, name: string, keep: boolean): Promise<void> {
+  await (await Transaction.connect(shard, 'stream', {})).settle(name, keep);
 }
 
 /** A read that never waits for a connection that a session may be holding. */

@@ -57,6 +57,11 @@ function outlastsDistinctAggregate(select: SelectNode): boolean {
   );
 }
 
+function selectsOuterColumn({ columns, from }: SelectNode): boolean {
+  const own = new Set(itemsOf(from).map(({ source }) => source));
+  return columns.some(({ expr }) => [...freeSources(expr)].some((source) => !own.has(source)));
+}
+
 /** Whether an engine lacks something that the tree needs. The planner then does that part itself. */
 export function isBeyond(root: Node, { fullJoin, anySubquery }: Abilities): boolean {
   let beyond = false;
@@ -76,6 +81,8 @@ export function isBeyond(root: Node, { fullJoin, anySubquery }: Abilities): bool
       beyond ||= node.args.length > 1 && subqueriesIn(node.args).length > 0;
       if (node.kind !== 'subquery') return;
       beyond ||= (belongsInFrom(node) || node.query.kind === 'set') && isCorrelated(node.query);
+      // MariaDB moves what an IN subquery selects into its conditions, and can lose track of outer columns there.
+      beyond ||= node.mode === 'in' && hasSelect(node.query, selectsOuterColumn);
       // MariaDB's optimizer can crash the server on a correlated subquery among another one's outputs.
       beyond ||= hasSelect(node.query, (select) =>
         subqueriesIn(outputExprs(select)).some((inner) => isCorrelated(inner.query)),

@@ -28,4 +28,11 @@ export const ID_BLOCKS = ownTable('shardwise_id_blocks', { block: INTEGER }, tru
 /** On the home shard: the shard of each key, for the directory chooser. */
 export const DIRECTORY = ownTable('shardwise_directory', { shard_key: NAME, shard: NAME });
 
-export const ownTablesOf = (isHome: boolean): Table[] => (isHome ? [ID_BLOCKS, DIRECTORY, META] : [ID_BLOCKS, META]);
+/** On every shard: the recent commits that spanned shards, and that this one decided or followed. */
+export const COMMITS = ownTable('shardwise_commits', {
+  id: { ...TEXT, length: 32 },
+  shards: TEXT,
+  created_at: INTEGER,
+});
+
+export const ownTablesOf = (isHome: boolean): Table[] => [ID_BLOCKS, COMMITS, ...(isHome ? [DIRECTORY] : []), META];

@@ -66,6 +66,9 @@ export class Topology {
   /** The option `home`. Once the databases record one, the order of the shards no longer matters. */
   readonly configuredHome: string | undefined;
   isClosed = false;
+  /** Called when the map has been read from a shard. */
+  onLoaded: (() => void) | undefined;
+
   #layout: Layout | undefined;
   #loading: Promise<Layout> | undefined;
   #checks = new Map<Shard, Promise<void> | 'passed'>();
@@ -114,7 +117,9 @@ export class Topology {
       });
       if (!record) continue;
       checkRecord(shard, record, undefined);
-      return this.adopt(record.map, [shard]);
+      const layout = this.adopt(record.map, [shard]);
+      this.onLoaded?.();
+      return layout;
     }
     if (outage) throw outage;
     const only = this.defaultHome;

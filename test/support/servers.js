@@ -1,7 +1,7 @@
 // Starts throwaway database servers on loopback.
 import { execFileSync, spawn, spawnSync } from 'node:child_process';
 import { once } from 'node:events';
-import { chmodSync, cpSync, existsSync, mkdtempSync, rmSync } from 'node:fs';
+import { chmodSync, cpSync, existsSync, mkdtempSync, rmSync, writeFileSync } from 'node:fs';
 import { createServer } from 'node:net';
 import { tmpdir, userInfo } from 'node:os';
 import { delimiter, dirname, join } from 'node:path';
@@ -155,5 +155,36 @@ export async function startMariaDb(settings = []) {
     stopSignal: 'SIGTERM',
     launch: () => spawn(mariadbd, [...shared, ...flags, ...settings], { stdio: ['ignore', 'ignore', 'pipe'] }),
     ping: async () => (await mysql.createConnection(url)).end(),
+  });
+}
+
+/** A pooler in transaction mode in front of a server that trusts its users. */
+export async function startPgBouncer(serverUrl) {
+  const folder = scratchFolder('pgbouncer');
+  const [target, port] = [new URL(serverUrl), await freePort()];
+  const settings = [
+    '[databases]',
+    `* = host=${target.hostname} port=${target.port} user=${target.username}`,
+    '[pgbouncer]',
+    `listen_addr = 127.0.0.1\nlisten_port = ${port}\nunix_socket_dir =`,
+    'auth_type = any\npool_mode = transaction\ndefault_pool_size = 4',
+  ];
+  writeFileSync(join(folder, 'settings.ini'), settings.join('\n'));
+  const url = Object.assign(target, { port }).href;
+  return supervise({
+    url,
+    folder,
+    stopSignal: 'SIGTERM',
+    launch: () =>
+      spawn(findProgram('pgbouncer'), ['settings.ini'], {
+        ...unprivileged(),
+        cwd: folder,
+        stdio: ['ignore', 'ignore', 'pipe'],
+      }),
+    async ping() {
+      const client = new pg.Client(url);
+      await client.connect();
+      await client.end();
+    },
   });
 }

@@ -116,6 +116,10 @@ export class MssqlConnection implements Connection {
       case 'release':
         // A savepoint cannot be released. The next one of its name hides it.
         return;
+      case 'prepare':
+      case 'commitPrepared':
+      case 'rollbackPrepared':
+        throw new Error('SQL Server cannot prepare a transaction.');
       case 'commit':
         await this.#call((done) => client.commitTransaction(done));
         return this.#reset();

@@ -22,6 +22,7 @@ function mssqlDialect(returning: boolean): Dialect {
       fullJoin: 'any',
       anySubquery: true,
       singleWriter: false,
+      twoPhase: 'none',
       // The server takes 2,100, of which the driver uses some.
       maxParameters: 2000,
       maxInsertRows: 1000,

@@ -1,5 +1,6 @@
 import type { FieldPacket, PoolConnection, ResultSetHeader } from 'mysql2';
 import type { CompiledSql } from '../../sql/compiler/statements.js';
+import { ignore } from '../../support.js';
 import type { Row } from '../../values/types.js';
 import { type Interruptible, interruptible } from '../cancel.js';
 import {
@@ -23,6 +24,20 @@ interface Commands {
   readonly stream: { destroy(): void };
 }
 
+const ENDINGS = ['commit', 'rollback', 'commitPrepared', 'rollbackPrepared'];
+
+function xaSql(command: Control, branch: string | undefined): string | undefined {
+  if (command.kind === 'commitPrepared') return `XA COMMIT '${command.name}'`;
+  if (command.kind === 'rollbackPrepared') return `XA ROLLBACK '${command.name}'`;
+  const forms: Partial<Record<Control['kind'], string>> = {
+    begin: `XA START '${branch}'`,
+    prepare: `XA PREPARE '${branch}'`,
+    commit: `XA COMMIT '${branch}' ONE PHASE`,
+    rollback: `XA ROLLBACK '${branch}'`,
+  };
+  return branch === undefined ? undefined : forms[command.kind];
+}
+
 export class MysqlConnection implements Connection, Interruptible {
   readonly cursorBlocks = true;
   readonly #client: PoolConnection;
@@ -31,6 +46,8 @@ export class MysqlConnection implements Connection, Interruptible {
   readonly #kill: (threadId: number) => Promise<void>;
   #broken = false;
   #inTransaction = false;
+  /** The name of the XA transaction, if it is one. */
+  #branch: string | undefined;
 
   constructor(client: PoolConnection, pass: Pass, kill: (threadId: number) => Promise<void>) {
     this.#client = client;
@@ -42,8 +59,15 @@ export class MysqlConnection implements Connection, Interruptible {
   async control(command: Control, options: RunOptions): Promise<void> {
     if (command.kind === 'begin' && command.isolation)
       await this.run(`SET TRANSACTION ISOLATION LEVEL ${command.isolation.toUpperCase()}`, options);
-    await this.run(controlSql(command), options);
-    this.#inTransaction = command.kind !== 'commit' && command.kind !== 'rollback';
+    if (command.kind === 'begin') this.#branch = command.branch;
+    const branch = this.#branch;
+    if (branch !== undefined && ['prepare', 'commit', 'rollback'].includes(command.kind)) {
+      const ending = this.run(`XA END '${branch}'`, options);
+      // After a deadlock the branch has ended already.
+      await (command.kind === 'rollback' ? ending.catch(ignore) : ending);
+    }
+    await this.run(xaSql(command, branch) ?? controlSql(command), options);
+    this.#inTransaction = !ENDINGS.includes(command.kind);
   }
 
   run(sql: string, options: RunOptions = {}): Promise<RawResult> {

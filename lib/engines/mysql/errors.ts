@@ -41,7 +41,7 @@ export function diagnoseMysql(error: unknown): Diagnosis {
     return { type: UniqueViolationError, text: 'the row collides with one that onConflict() may not update' };
   if ([1216, 1217, 1451, 1452].includes(errno)) return { type: ForeignKeyViolationError, text };
   if (errno === 1048 || errno === 1364) return { type: NotNullViolationError, text };
-  if (errno === 1213 || errno === 1020) return LOST_RACE;
+  if (errno === 1213 || errno === 1020 || errno === 1614) return LOST_RACE;
   if (errno === 1205) return LOCK_TIMEOUT;
   if (errno === 1317 || errno === 1969 || errno === 3024)
     return { type: TimeoutError, text: 'the server cancelled the statement' };

@@ -36,8 +36,8 @@ export function sessionSetup({ isMariaDb, binaryCollation }: Flavor, lockTimeout
     // Text is sorted by only this many bytes, and the buffer must hold fifteen rows of such keys.
     'max_sort_length = 65536',
     'sort_buffer_size = greatest(@@sort_buffer_size, 8388608)',
-    // MariaDB loses rows when it turns EXISTS into IN beside a window function, and when it caches a nested subquery.
-    ...(isMariaDb ? ["optimizer_switch = 'exists_to_in=off,subquery_cache=off'"] : []),
+    // MariaDB loses rows when it turns EXISTS into IN beside a window function.
+    ...(isMariaDb ? ["optimizer_switch = 'exists_to_in=off'"] : []),
     // MariaDB would end a deep recursion with a warning and too few rows.
     isMariaDb ? 'max_recursive_iterations = 4294967295' : 'cte_max_recursion_depth = 4294967295',
   ];

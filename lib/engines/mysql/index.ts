@@ -1,4 +1,5 @@
 import { MappingError } from '../../errors.js';
+import { statementText } from '../../schema/ddl.js';
 import { DEFAULT_LOCK_TIMEOUT_MS, type Dialect, type Driver, Engine, type EngineOptions } from '../engine.js';
 import { checkChoice, checkCount, checkEngineOptions, checkServerAddress } from '../options.js';
 import { DEFAULT_POOL_SIZE } from '../pooled-server.js';
@@ -28,10 +29,17 @@ function mysqlDialect(flavor: Flavor, wantsReturning: boolean): Dialect {
       fullJoin: 'none',
       anySubquery: false,
       singleWriter: false,
+      twoPhase: 'namedAtBegin',
       maxParameters: 65535,
       maxInsertRows: 1000,
     },
     schema: new MysqlSchema(flavor),
+    preparedBranches: {
+      sql: statementText('XA RECOVER'),
+      column: 3,
+      // The server says that it knows no such branch while the connection that prepared it is open.
+      isHeld: (error) => (error as { errno?: number } | undefined)?.errno === 1397,
+    },
     compiler: (shard, packLists) => new MysqlCompiler(shard, packLists, flavor),
   };
 }

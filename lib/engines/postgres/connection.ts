@@ -56,8 +56,8 @@ export class PostgresConnection implements Connection, Interruptible {
     }
     if (command.kind !== 'savepoint' && command.kind !== 'release') this.#searchPath = undefined;
     const { command: tag } = await this.#send(sql, undefined, undefined, options);
-    this.#inTransaction = command.kind !== 'commit' && command.kind !== 'rollback';
-    if (command.kind === 'commit' && tag !== 'COMMIT') {
+    this.#inTransaction = ['begin', 'savepoint', 'release', 'rollbackTo'].includes(command.kind);
+    if ((command.kind === 'commit' || command.kind === 'prepare') && tag === 'ROLLBACK') {
       throw new Fault({
         type: DatabaseError,
         text: 'the server rolled the transaction back, because a statement in it had failed',

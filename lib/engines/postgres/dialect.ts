@@ -1,3 +1,4 @@
+import { statementText } from '../../schema/ddl.js';
 import type { Dialect } from '../engine.js';
 import { PostgresCompiler, type PostgresTraits } from './compiler.js';
 import { PostgresSchema } from './schema.js';
@@ -5,7 +6,7 @@ import { PostgresSchema } from './schema.js';
 /** In order of preference. The first two map one code point to one, as the other engines do. */
 export const CASE_COLLATIONS = ['pg_c_utf8', 'C.utf8', 'C.UTF-8', 'en_US.utf8', 'en_US.UTF-8', 'und-x-icu', 'default'];
 
-export function postgresDialect(traits: PostgresTraits, returning: boolean): Dialect {
+export function postgresDialect(traits: PostgresTraits, returning: boolean, canPrepare = false): Dialect {
   const schema = new PostgresSchema(traits.schema);
   return {
     capabilities: {
@@ -17,10 +18,17 @@ export function postgresDialect(traits: PostgresTraits, returning: boolean): Dia
       fullJoin: 'equality',
       anySubquery: true,
       singleWriter: false,
+      twoPhase: canPrepare ? 'namedAtPrepare' : 'none',
       maxParameters: 65535,
       maxInsertRows: 10000,
     },
     schema,
+    preparedBranches: {
+      sql: statementText('SELECT gid FROM pg_catalog.pg_prepared_xacts WHERE database = current_database()'),
+      column: 0,
+      isHeld: (error) => (error as { code?: string } | undefined)?.code === '55000',
+    },
+
     compiler: (shard) => new PostgresCompiler(shard, traits),
     reserveSerials: (table, count) => ({
       sql: {

@@ -31,8 +31,12 @@ class PostgresEngine extends Engine {
     this.dialect = this.#dialect(CASE_COLLATIONS[0]);
   }
 
-  #dialect(caseCollation: string): Dialect {
-    return postgresDialect({ schema: this.#options.schema, caseCollation }, this.#options.returning ?? true);
+  #dialect(caseCollation: string, canPrepare?: boolean): Dialect {
+    return postgresDialect(
+      { schema: this.#options.schema, caseCollation },
+      this.#options.returning ?? true,
+      canPrepare,
+    );
   }
 
   open(shared: Map<string, unknown>): Driver {
@@ -47,7 +51,7 @@ class PostgresEngine extends Engine {
       serverKey(this.name, settings),
       () => new PostgresServer(...settings),
     ) as PostgresServer;
-    return server.driver(async () => this.#dialect(await server.caseCollation()), diagnosePostgres);
+    return server.driver(async () => this.#dialect(await server.caseCollation(), server.canPrepare), diagnosePostgres);
   }
 }
 

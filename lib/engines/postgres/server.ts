@@ -15,13 +15,15 @@ import { typeParsers } from './types.js';
 const FACTS: CompiledSql = {
   sql: `SELECT pg_backend_pid(), current_setting('server_encoding'), current_setting('DateStyle'),
     (SELECT collname FROM pg_catalog.pg_collation WHERE collname = ANY ($1::name[]) AND collencoding IN (-1, 6)
-     ORDER BY array_position($1::name[], collname) LIMIT 1)`,
+     ORDER BY array_position($1::name[], collname) LIMIT 1), current_setting('max_prepared_transactions')`,
   params: [CASE_COLLATIONS],
   once: true,
 };
 
 /** The connections to one database, which all the shards that are its schemas share. */
 export class PostgresServer extends PooledServer<pg.Pool> {
+  /** Known once `caseCollation` has resolved. */
+  canPrepare = false;
   readonly #driver = loadDriver<typeof pg>('pg');
   readonly #config: pg.PoolConfig;
   readonly #names = new StatementNames();
@@ -63,12 +65,13 @@ export class PostgresServer extends PooledServer<pg.Pool> {
     }
   }
 
-  #learn(client: Client, { rows: [[pid, encoding, dateStyle, collation]] }: RawResult): void {
+  #learn(client: Client, { rows: [[pid, encoding, dateStyle, collation, mostPrepared]] }: RawResult): void {
     if (encoding !== 'UTF8' || !String(dateStyle).startsWith('ISO')) {
       throw new Fault({ type: TopologyError, text: "the database must have ENCODING 'UTF8' and the ISO DateStyle" });
     }
     // A pooler makes up the process id that it reports at login.
     this.#names.enabled = this.#prepare && pid === client.processID;
+    this.canPrepare = Number(mostPrepared) > 0;
     this.#caseCollation = String(collation);
   }
 

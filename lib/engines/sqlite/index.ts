@@ -25,6 +25,7 @@ function sqliteDialect(returning: boolean): Dialect {
       fullJoin: 'any',
       anySubquery: true,
       singleWriter: true,
+      twoPhase: 'none',
       maxParameters: 32766,
       maxInsertRows: 500,
     },
