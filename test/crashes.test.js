@@ -119,3 +119,19 @@ testOn(
     t.deepEqual(reports, [[], ['a not b,c'], ['a,b not c'], []]);
   },
 );
+
+testOn(
+  { xa: [['sqlite'], ['mysql'], ['mysql']] },
+  'a process that does not know the deciding shard undoes nothing',
+  async (t, open) => {
+    const { cluster, databases, shards, reopen } = await open(ENTITIES, { chooser: listChooser(keys), create: false });
+    const outdated = reopen({ shards: { b: shards.b, c: shards.c }, chooser: listChooser({ b: keys.b, c: keys.c }) });
+    await outdated.createSchema();
+    await cluster.createSchema();
+    await openAccounts(cluster, [1, 2, 3]);
+    await runTeller(databases, { name: 'decided', killAtStep: 4 });
+    t.deepEqual(await outdated.recover(), { committed: 0, rolledBack: 0, partial: [] });
+    t.is((await cluster.recover()).committed, 1);
+    t.deepEqual([...(await audit(cluster))], ['decided']);
+  },
+);

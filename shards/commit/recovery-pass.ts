@@ -40,6 +40,8 @@ const PAUSES_BEFORE_SETTLING_MS = [0, 20, 100, 500];
 
 /** One look at every shard for commits that were left unfinished. A shard that fails does not stop the work on the others. */
 export class RecoveryPass {
+  /** It met a commit whose outcome it could not learn. */
+  leftBranches = false;
   readonly failures = new Map<Shard, unknown>();
   readonly #topology: Topology;
   readonly #layout: Layout;
@@ -80,13 +82,15 @@ export class RecoveryPass {
   /** A commit is dead only if every shard that could hold its decision says so. */
   async #verdict(id: string, branches: readonly Branch[]): Promise<Verdict> {
     const slot = branches.find(({ deciderSlot }) => deciderSlot !== undefined)?.deciderSlot;
-    const candidates = this.#layout.map.members
-      .filter((member) => (slot === undefined ? member.joined : member.slot === slot))
+    // The decider may have joined since this process read the map.
+    const record = await this.#on(branches[0].shard, (own) => this.#topology.readRecord(own));
+    const candidates = (record?.map.members ?? [])
+      .filter((member) => slot === undefined || member.slot === slot)
       .map((member) => this.#shard(member.id))
       .filter((shard) => !branches.some((branch) => branch.shard === shard));
     for (const shard of candidates)
       if ((await this.#on(shard, (own) => recordedAmong(own, [id])))?.has(id)) return 'committed';
-    let verdict: Verdict = 'dead';
+    let verdict: Verdict = candidates.length > 0 ? 'dead' : 'running';
     for (const shard of candidates) {
       const found = await this.#on(shard, (own) => verdictOn(own, id));
       if (found === 'committed') return found;
@@ -119,6 +123,7 @@ export class RecoveryPass {
       (branch) => branch.commitId,
     )) {
       const verdict = await this.#verdict(id, branches);
+      this.leftBranches ||= verdict === 'running';
       if (verdict === 'running') continue;
       const ended = await Promise.all(branches.map((branch) => this.#settle(branch, verdict === 'committed')));
       if (ended.includes(true)) this.#settled[verdict === 'committed' ? 'committed' : 'rolledBack']++;

@@ -59,7 +59,7 @@ export class Recovery {
     const isClean = await this.#pass(async (pass) => {
       await pass.settleBranches();
       if (reviews) await pass.reviewRecords();
-      return pass.failures.size === 0;
+      return pass.failures.size === 0 && !pass.leftBranches;
     }).catch(ignore);
     this.#isUrgent ||= wasUrgent && !isClean;
     this.#schedule(this.#isUrgent ? RETRY_MS : PERIOD_MS);
