@@ -1,6 +1,8 @@
 import { execFile } from 'node:child_process';
+import { readFileSync } from 'node:fs';
 import { promisify } from 'node:util';
 import test from 'ava';
+import { runScript } from './support/child.js';
 
 test('the tour shows a routed read, a merged page and total, and both ways of fetching', async (t) => {
   const { stdout } = await promisify(execFile)(process.execPath, ['examples/tour.js']);
@@ -12,4 +14,9 @@ test('the tour shows a routed read, a merged page and total, and both ways of fe
     /now reads 87\.50, 80\.00, 79\.10, 72\.50/,
   ];
   for (const line of expected) t.regex(stdout, line);
+});
+
+test("the README's example prints what its comments say", async (t) => {
+  const [, source] = /```js\n(.*?)```/s.exec(readFileSync('README.md', 'utf8'));
+  t.is(await runScript(source), '19.80\n19.80');
 });

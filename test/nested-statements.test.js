@@ -16,6 +16,7 @@ import {
   TenantViolationError,
   text,
   UniqueViolationError,
+  unionAll,
   update,
 } from 'shardwise';
 import { everywhere, onSqlite, refuses } from './support/clusters.js';
@@ -112,4 +113,11 @@ onSqlite('a numeral in raw SQL is not taken for an aggregate', async (t, open) =
   const other = aliased(Person);
   const hasElder = exists(select(sql`1`).from(other).where(other.c.age.gt(age)));
   t.is(await session.one(select(count()).from(Person).where(hasElder)), 4);
+});
+
+onSqlite('a union folded from hundreds of selects is flat', async (t, open) => {
+  const { session, save } = await open([Person]);
+  await save(...people());
+  const all = Array.from({ length: 600 }, () => select(name).where(tenant.eq(3))).reduce((a, b) => unionAll(a, b));
+  t.deepEqual(await session.all(all), Array(600).fill('ed'));
 });

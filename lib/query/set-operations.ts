@@ -14,10 +14,16 @@ function inOrderOf(first: SelectSpec, branch: SelectSpec): SelectSpec {
   return { ...branch, selection: { keys: wanted, items: wanted.map((key) => items[keys.indexOf(key)]) } };
 }
 
+/** The results of `combine` to which no clause has been added. */
+const untouched = new WeakSet<SelectSpec>();
+
 function combine(op: SetOperator, selects: readonly unknown[]): never {
   const subject = `${op}()`;
-  const given = selects.map((branch) => specOfSelect(branch, subject));
-  if (given.length < 2) throw new InvalidStatementError(`${subject} takes two or more selects.`);
+  const [first, ...others] = selects.map((branch) => specOfSelect(branch, subject));
+  if (others.length === 0) throw new InvalidStatementError(`${subject} takes two or more selects.`);
+  // Folding a list of selects two at a time must not nest as deep as the list is long.
+  const body = untouched.has(first) ? first.adapter?.body : undefined;
+  const given = [...(body?.kind === 'set' && body.op === op ? body.branches : [first]), ...others];
   const branches = given.map((branch) => inOrderOf(given[0], branch));
   const all = branches.map(outputsOfSpec);
   if (all.some((outputs) => outputs.length !== all[0].length)) {
@@ -46,7 +52,9 @@ function combine(op: SetOperator, selects: readonly unknown[]): never {
     // The first branch may select one expression twice where another does not, so each goes by its position.
     return adapter.columns[start].node;
   });
-  return new Select(selectSpec({ keys: branches[0].selection.keys, items }, adapter)) as never;
+  const spec = selectSpec({ keys: branches[0].selection.keys, items }, adapter);
+  untouched.add(spec);
+  return new Select(spec) as never;
 }
 
 type Others = readonly [AnySelect, ...AnySelect[]];

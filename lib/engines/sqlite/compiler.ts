@@ -12,6 +12,9 @@ const DECIMAL_OPERATORS = ['plus', 'minus', 'times', 'intDiv', 'mod', 'decimalDi
 /** With this many digits, SQLite's own 64-bit sum of the scaled values has room for nine million of the greatest. */
 const DIGITS_FOR_NATIVE_SUM = 12;
 
+/** SQLite takes no more terms in one compound select. */
+const MOST_BRANCHES = 500;
+
 const needsKey = (a: SqlType, b: SqlType): boolean => isWideDecimal(a) || isWideDecimal(b);
 
 function givesAtMostOneRow(query: Query): boolean {
@@ -124,7 +127,12 @@ export class SqliteCompiler extends Compiler {
 
   /** SQLite repeats the unmatched rows of a full join when it merges that branch into a sorted outer select. OFFSET stops it. */
   protected override query(node: Query): string {
+    if (node.kind === 'set' && node.branches.length > MOST_BRANCHES) {
+      const head: Query = { ...node, branches: node.branches.slice(0, 1 - MOST_BRANCHES) };
+      return this.query({ ...node, branches: [head, ...node.branches.slice(1 - MOST_BRANCHES)] });
+    }
     const text = super.query(node);
+
     return node.kind === 'set' && hasSelect(node, (select) => hasFullJoin(select.from))
       ? `${text} LIMIT -1 OFFSET 0`
       : text;
