@@ -1,5 +1,16 @@
 // A change that is taken back, or made to an object that the session no longer knows well, loses no data.
-import { belongsTo, entity, hasMany, inspect, integer, manyToMany, SessionStateError, select, update } from 'shardwise';
+import {
+  belongsTo,
+  deleteFrom,
+  entity,
+  hasMany,
+  inspect,
+  integer,
+  manyToMany,
+  SessionStateError,
+  select,
+  update,
+} from 'shardwise';
 import { everywhere, ids, onSqlite, refuses } from './support/clusters.js';
 import { folders, keyed, Person, people, sharded } from './support/models.js';
 
@@ -104,31 +115,28 @@ onSqlite('without autoflush, merge sees what is pending or marked', async (t, op
   t.deepEqual(await read(select(Person.c.name).orderBy(Person.c.id)), ['kept', 'second']);
 });
 
+class Tag extends entity(
+  'tags',
+  { ...keyed(), posts: () => manyToMany(Post, { through: Tagging }), pinned: () => hasMany(Post) },
+  sharded,
+) {}
+class Post extends entity(
+  'posts',
+  {
+    ...keyed(),
+    tagId: integer()
+      .nullable()
+      .references(() => Tag.c.id),
+  },
+  sharded,
+) {}
+const end = (target) =>
+  integer()
+    .primaryKey()
+    .references(() => target().c.id);
+class Tagging extends entity('taggings', { tagId: end(() => Tag), postId: end(() => Post) }, { shardWith: 'tagId' }) {}
+
 onSqlite('a pending object that is deleted leaves the collections that held it', async (t, open) => {
-  class Tag extends entity(
-    'tags',
-    { ...keyed(), posts: () => manyToMany(Post, { through: Tagging }), pinned: () => hasMany(Post) },
-    sharded,
-  ) {}
-  class Post extends entity(
-    'posts',
-    {
-      ...keyed(),
-      tagId: integer()
-        .nullable()
-        .references(() => Tag.c.id),
-    },
-    sharded,
-  ) {}
-  const end = (target) =>
-    integer()
-      .primaryKey()
-      .references(() => target().c.id);
-  class Tagging extends entity(
-    'taggings',
-    { tagId: end(() => Tag), postId: end(() => Post) },
-    { shardWith: 'tagId' },
-  ) {}
   const { session } = await open([Tag, Post, Tagging]);
   const posts = [1, 2].map((id) => new Post({ tenant: 1, id }));
   const tag = new Tag({ tenant: 1, id: 1, posts, pinned: posts });
@@ -136,4 +144,17 @@ onSqlite('a pending object that is deleted leaves the collections that held it',
   session.delete(posts[0]);
   await session.commit();
   t.deepEqual([ids(tag.posts), ids(tag.pinned), await session.all(select(Tagging.c.postId))], [[2], [2], [2]]);
+});
+
+onSqlite('adding a member that a stale collection shows puts back a row that has gone', async (t, open) => {
+  const { session, cluster, read } = await open([Tag, Post, Tagging]);
+  const posts = [1, 2, 3].map((id) => new Post({ tenant: 1, id }));
+  const tag = new Tag({ tenant: 1, id: 1, posts });
+  session.add(tag);
+  await session.commit();
+  await cluster.transaction((other) => other.execute(deleteFrom(Tagging).where(Tagging.c.postId.eq(1))));
+  tag.posts.add(...posts);
+  tag.posts.remove(posts[2]);
+  await session.commit();
+  t.deepEqual(await read(select(Tagging.c.postId).orderBy(Tagging.c.postId)), [1, 2]);
 });

@@ -12,9 +12,20 @@ function sides(owner: ObjectState, relationship: Relationship, target: ObjectSta
   return isMirrored ? [near, [slotOf(target, inverse), owner]] : [near];
 }
 
+/** Its members were read in an earlier transaction, so another may have changed their rows since. */
+const isStale = ({ owner, loaded, epoch }: Slot): boolean =>
+  loaded && !owner.isNew && owner.tracker?.isPast(epoch) === true;
+
 export function associate(owner: ObjectState, relationship: Relationship, target: ObjectState): void {
   const both = sides(owner, relationship, target);
-  if (both[0][0].members.has(target)) return;
+  const [[near]] = both;
+  if (near.members.has(target)) {
+    if (!isStale(near)) return;
+    // The flush looks whether the row is still there.
+    owner.tracker?.willChange(owner);
+    near.added = (near.added ?? new Set()).add(target);
+    return;
+  }
   checkLinkable(relationship, owner, target);
   for (const [slot, member] of both) checkSingleParent(slot.owner, slot.relationship, member);
   for (const [slot, member] of both) {
@@ -27,7 +38,7 @@ export function associate(owner: ObjectState, relationship: Relationship, target
     slot.added ??= new Set();
     slot.added.add(member);
   }
-  for (const [slot, member] of both) cascadeSave(slot.owner, slot.relationship, member, slot === both[0][0]);
+  for (const [slot, member] of both) cascadeSave(slot.owner, slot.relationship, member, slot === near);
 }
 
 export function dissociate(owner: ObjectState, relationship: Relationship, target: ObjectState): void {
@@ -36,7 +47,7 @@ export function dissociate(owner: ObjectState, relationship: Relationship, targe
     slot.owner.tracker?.willChange(slot.owner);
     slot.delete(member);
     release(slot.owner, slot.relationship, member);
-    if (slot.added?.delete(member)) continue;
+    if (slot.added?.delete(member) && (member.isNew || !isStale(slot))) continue;
     slot.removed ??= new Set();
     slot.removed.add(member);
   }

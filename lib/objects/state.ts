@@ -21,6 +21,7 @@ export interface Tracker {
   watch(state: ObjectState): void;
   /** Its values were read in an earlier transaction. */
   isStale(state: ObjectState): boolean;
+  isPast(epoch: number): boolean;
   cascadeAdd(state: ObjectState): void;
   dropOrphan(state: ObjectState): void;
   /** The object in the session that a foreign key's current value points at. */

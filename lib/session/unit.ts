@@ -102,6 +102,10 @@ export class Unit implements Tracker {
     return state.status === 'persistent' && this.objects.isStale(state);
   }
 
+  isPast(epoch: number): boolean {
+    return this.objects.isPast(epoch);
+  }
+
   has(state: ObjectState): boolean {
     return state.tracker === this && state.status !== 'deleted';
   }
