@@ -1,5 +1,5 @@
 // Statements on which an engine, left to itself, answers wrongly or fails.
-import { aliased, entity, except, exists, integer, max, select, tuple, unionAll } from 'shardwise';
+import { aliased, entity, except, exists, integer, literal, max, select, tuple, unionAll } from 'shardwise';
 import { testOn } from './support/clusters.js';
 
 const single = { sqlite: [['sqlite']], postgres: [['postgres']], mariadb: [['mysql']] };
@@ -61,4 +61,13 @@ testOn(single, 'DISTINCT keeps every row when it is sorted by an expression', as
   const session = await openPairs(open);
   const rest = n.mod(id.plus(2));
   t.deepEqual(await session.all(select(rest).distinct().orderBy(rest)), [0, 1, 2]);
+});
+
+testOn(single, 'the greatest of a constant over no rows is NULL', async (t, open) => {
+  const session = await openPairs(open);
+  const later = aliased(Pair);
+  const nine = select(max(literal(9)))
+    .from(later)
+    .where(later.c.id.gt(id));
+  t.deepEqual(await session.all(select(id).where(n.notIn(nine)).orderBy(id)), [1, 2]);
 });
