@@ -63,7 +63,7 @@ testOn(single, 'DISTINCT keeps every row when it is sorted by an expression', as
   t.deepEqual(await session.all(select(rest).distinct().orderBy(rest)), [0, 1, 2]);
 });
 
-testOn(single, 'the greatest of a constant over no rows is NULL', async (t, open) => {
+testOn(single, 'NOT IN a correlated aggregate over no rows is unknown', async (t, open) => {
   const session = await openPairs(open);
   const later = aliased(Pair);
   const nine = select(max(literal(9)))

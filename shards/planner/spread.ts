@@ -81,8 +81,10 @@ export function isBeyond(root: Node, { fullJoin, anySubquery }: Abilities): bool
       beyond ||= node.args.length > 1 && subqueriesIn(node.args).length > 0;
       if (node.kind !== 'subquery') return;
       beyond ||= (belongsInFrom(node) || node.query.kind === 'set') && isCorrelated(node.query);
-      // MariaDB moves what an IN subquery selects into its conditions, and can lose track of outer columns there.
-      beyond ||= node.mode === 'in' && hasSelect(node.query, selectsOuterColumn);
+      // MariaDB moves what an IN subquery selects into its conditions, and can lose track of outer columns and NULLs there.
+      beyond ||=
+        node.mode === 'in' &&
+        hasSelect(node.query, (select) => selectsOuterColumn(select) || (isGrouped(select) && isCorrelated(select)));
       // MariaDB's optimizer can crash the server on a correlated subquery among another one's outputs.
       beyond ||= hasSelect(node.query, (select) =>
         subqueriesIn(outputExprs(select)).some((inner) => isCorrelated(inner.query)),

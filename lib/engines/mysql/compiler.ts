@@ -1,7 +1,6 @@
 import { UnsupportedQueryError } from '../../errors.js';
 import { numeralPattern } from '../../evaluate/casts.js';
 import { orderAssignments } from '../../sql/assignments.js';
-import type { AggregateCall } from '../../sql/compiler/expressions.js';
 import { Compiler } from '../../sql/compiler/statements.js';
 import { ExprList } from '../../sql/fingerprint.js';
 import { allOf, columnOf, equals, selectAllFrom, TRUE } from '../../sql/nodes.js';
@@ -23,7 +22,7 @@ import type {
   UpdateNode,
   WindowNode,
 } from '../../sql/tree.js';
-import { findOwn, freeColumns, rewrite } from '../../sql/walk.js';
+import { findOwn, rewrite } from '../../sql/walk.js';
 import { toBuffer } from '../../values/copy.js';
 import { isWhole, MAX_PRECISION, MAX_SCALE, type Row, type SqlType, TEXT } from '../../values/types.js';
 import { sortOutsideDistinct } from '../distinct.js';
@@ -179,13 +178,6 @@ export class MysqlCompiler extends Compiler {
     const kind = (steps: readonly unknown[]) => this.#binary(`JSON_TYPE(${part(steps)})`);
     const arrays = path.flatMap((step, i) => (typeof step === 'number' ? [`${kind(path.slice(0, i))} = 'ARRAY'`] : []));
     return `CASE WHEN ${[...arrays, `${kind(path)} <> 'NULL'`].join(' AND ')} THEN ${this.#binary(part(path))} END`;
-  }
-
-  /** MariaDB takes the least or greatest of a constant to be that constant, even where a subquery has no rows. */
-  protected override aggregate(call: AggregateCall): string {
-    const { fn, arg, over } = call;
-    if (!arg || over || (fn !== 'min' && fn !== 'max') || freeColumns(arg).length > 0) return super.aggregate(call);
-    return `${fn}(CASE WHEN rand() < 2 THEN ${this.expr(arg)} END)`;
   }
 
   protected override placeNulls(key: string, term: OrderTerm): string {
