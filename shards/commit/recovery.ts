@@ -73,6 +73,6 @@ export class Recovery {
   /** Resolves once no pass is running. The topology must have been closed, which ends a pass at its next step. */
   stop(): Promise<void> {
     clearTimeout(this.#timer);
-    return this.#line.run(async () => undefined);
+    return this.#line.drained();
   }
 }

@@ -1,4 +1,3 @@
-import { UnsupportedQueryError } from '../../errors.js';
 import { call, itemsOf, selectAllFrom } from '../../sql/nodes.js';
 import type { DerivedFrom, Expr, From, Query, SelectNode } from '../../sql/tree.js';
 import { isSliced } from '../../sql/walk.js';
@@ -79,12 +78,7 @@ export abstract class MssqlSelects extends MssqlExpressions {
   }
 
   protected override cte(node: DerivedFrom): string {
-    if (node.cte !== 'recursive') return super.cte(node);
-    if (node.query.kind === 'set' && node.query.op !== 'unionAll')
-      throw new UnsupportedQueryError(
-        'SQL Server cannot drop repeated rows inside a recursive CTE. Keep them, and select from it with distinct().',
-      );
-    this.#recurses = true;
+    this.#recurses ||= node.cte === 'recursive';
     return super.cte(node);
   }
 

@@ -37,14 +37,17 @@ async function unlinkDisplaced(querier: Querier, signal: AbortSignal | undefined
   }
 }
 
+const ownsItsTarget = ({ kind, cascade }: Relationship): boolean =>
+  kind === 'belongsTo' && cascade.has('delete-orphan');
+
 /** A many-to-one with delete-orphan may have been pointed away from a row that was never loaded. */
 async function releaseFormerParents(querier: Querier, signal: AbortSignal | undefined): Promise<void> {
-  const wasRepointed = ({ kind, cascade, foreignKey }: Relationship, state: ObjectState) =>
-    kind === 'belongsTo' &&
-    cascade.has('delete-orphan') &&
-    foreignKey !== undefined &&
-    isRepointed(state, foreignKey) &&
-    foreignKey.fields.every(({ index }) => state.stored(index) !== null);
+  const wasRepointed = (relationship: Relationship, state: ObjectState) => {
+    const key = ownsItsTarget(relationship) ? relationship.foreignKey : undefined;
+    return (
+      key !== undefined && isRepointed(state, key) && key.fields.every(({ index }) => state.stored(index) !== null)
+    );
+  };
   for (const [relationship, children] of byRelationship(querier.unit.dirty, wasRepointed)) {
     const key = relationship.foreignKey;
     if (!key) continue;
@@ -74,9 +77,8 @@ async function releaseFormerParents(querier: Querier, signal: AbortSignal | unde
 
 /** A target that one owner has let go of is no orphan if another now points at it, if only by its key. */
 function claimByKeys(unit: Unit): void {
-  const owns = ({ kind, cascade }: Relationship) => kind === 'belongsTo' && cascade.has('delete-orphan');
   const staying = [...unit.dirty, ...unit.pending].filter((state) => !unit.marked.has(state));
-  for (const [relationship, owners] of byRelationship(staying, owns)) {
+  for (const [relationship, owners] of byRelationship(staying, ownsItsTarget)) {
     const key = relationship.foreignKey;
     for (const owner of owners) {
       if (!key || (owner.relinked?.has(key) && !owner.parents?.get(key))) continue;
