@@ -3,6 +3,7 @@ import { MappingError } from '../errors.js';
 import type { CompiledSql } from '../sql/compiler/statements.js';
 import { MAX_NAME_BYTES, shorten } from '../sql/names.js';
 import type { EngineSql, Table, TableColumn, TableForeignKey, TableIndex } from '../sql/table.js';
+import type { Introspection } from './introspection.js';
 
 /** A name that says what it is for, with a hash so that no two tables or column lists give the same one. */
 function constraintName(table: Table, columns: readonly TableColumn[], suffix: string, extra = ''): string {
@@ -32,6 +33,7 @@ export function statementText(sql: string, params: readonly unknown[] = []): Com
 
 /** Standard DDL. An engine overrides its types and what it spells differently. */
 export abstract class SchemaDialect {
+  abstract readonly introspection: Introspection;
   protected abstract readonly engine: string;
 
   /** Gives one row for each table in the shard, with its name. */

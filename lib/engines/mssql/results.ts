@@ -19,10 +19,11 @@ export interface BatchResult {
 
 const DIGITS_OF_A_DOUBLE = 15;
 
-/** Mends what the driver made of dates, in place. Only raw SQL gives decimals as they are, and those came through a double. */
+/** Mends what the driver made of dates and bigints, in place. Only raw SQL gives decimals as they are, and those came through a double. */
 export function mendRows(rows: Row[], columns: readonly ColumnInfo[]): Row[] {
   for (const [i, { name, type, scale = 0 }] of columns.entries()) {
     if (type?.declaration === 'date') for (const row of rows) row[i] &&= (row[i] as Date).toISOString().slice(0, 10);
+    if (type?.declaration === 'bigint') for (const row of rows) row[i] &&= BigInt(row[i] as string);
     if (type?.declaration !== 'decimal' && type?.declaration !== 'numeric') continue;
     for (const row of rows) {
       if (row[i] === null) continue;

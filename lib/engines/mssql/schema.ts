@@ -2,6 +2,7 @@ import { indexName, SchemaDialect, statementText } from '../../schema/ddl.js';
 import type { CompiledSql } from '../../sql/compiler/statements.js';
 import type { Table, TableColumn, TableForeignKey, TableIndex } from '../../sql/table.js';
 import type { SqlType } from '../../values/types.js';
+import { MSSQL_INTROSPECTION } from './introspection.js';
 import {
   asBinaryText,
   BINARY_COLLATION,
@@ -25,6 +26,7 @@ const isUnbounded = ({ type }: TableColumn): boolean =>
 const storedType = ({ type }: TableColumn): string => typeName(type).replace('max', String(sizeOf(type) ?? 'max'));
 
 export class MssqlSchema extends SchemaDialect {
+  readonly introspection = MSSQL_INTROSPECTION;
   protected readonly engine = 'mssql';
 
   listTables(): CompiledSql {

@@ -1,8 +1,10 @@
 import { constraintsOf, indexName, SchemaDialect, statementText } from '../../schema/ddl.js';
+import type { Introspection } from '../../schema/introspection.js';
 import type { CompiledSql } from '../../sql/compiler/statements.js';
 import type { Table, TableColumn, TableIndex } from '../../sql/table.js';
 import type { SqlType } from '../../values/types.js';
 import { type Flavor, quoteName } from './flavors.js';
+import { mysqlIntrospection } from './introspection.js';
 
 /** A row holds 65,535 bytes outside its LONGTEXT columns, and a key 3,072. Each character may take four. */
 const LONGEST_VARCHAR = 768;
@@ -24,12 +26,14 @@ function boundedLength(type: SqlType): number | undefined {
 }
 
 export class MysqlSchema extends SchemaDialect {
+  readonly introspection: Introspection;
   protected readonly engine = 'mysql';
   readonly #flavor: Flavor;
 
   constructor(flavor: Flavor) {
     super();
     this.#flavor = flavor;
+    this.introspection = mysqlIntrospection(flavor);
   }
 
   listTables(): CompiledSql {

@@ -1,15 +1,19 @@
 import { SchemaDialect, statementText } from '../../schema/ddl.js';
+import type { Introspection } from '../../schema/introspection.js';
 import type { CompiledSql } from '../../sql/compiler/statements.js';
 import type { Table, TableColumn, TableIndex } from '../../sql/table.js';
+import { postgresIntrospection } from './introspection.js';
 import { TYPE_NAMES } from './types.js';
 
 export class PostgresSchema extends SchemaDialect {
+  readonly introspection: Introspection;
   protected readonly engine = 'postgres';
   readonly #schema: string | undefined;
 
   constructor(schema: string | undefined) {
     super();
     this.#schema = schema;
+    this.introspection = postgresIntrospection(schema);
   }
 
   listTables(): CompiledSql {

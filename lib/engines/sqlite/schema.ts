@@ -3,8 +3,10 @@ import type { CompiledSql } from '../../sql/compiler/statements.js';
 import type { EngineSql, Table, TableColumn } from '../../sql/table.js';
 import { isWhole } from '../../values/types.js';
 import { isWideDecimal } from './encoding.js';
+import { SQLITE_INTROSPECTION } from './introspection.js';
 
 export class SqliteSchema extends SchemaDialect {
+  readonly introspection = SQLITE_INTROSPECTION;
   protected readonly engine = 'sqlite';
 
   listTables(): CompiledSql {
