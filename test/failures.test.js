@@ -13,10 +13,11 @@ import {
   update,
 } from 'shardwise';
 import { Account, audit, ENTITIES, openAccounts, preparedBranches, transfer } from './crashes/bank.js';
-import { everywhere, refuses, SETUPS, testOn } from './support/clusters.js';
+import { runScript } from './support/child.js';
+import { everywhere, KEYS, onSqlite, refuses, SETUPS, testOn } from './support/clusters.js';
 import { newDatabase } from './support/databases.js';
 import { startProxy } from './support/proxy.js';
-import { findProgram, startPgBouncer, startPostgres } from './support/servers.js';
+import { findProgram, startMariaDb, startPgBouncer, startPostgres } from './support/servers.js';
 
 const { id, balance } = Account.c;
 const servers = { postgres: SETUPS.postgres, mariadb: SETUPS.mariadb };
@@ -48,7 +49,10 @@ testOn(servers, 'a dead shard fails alone, and comes back by itself', async (t, 
 });
 
 async function besideSqlite(t, server, options) {
-  const databases = { a: await newDatabase('sqlite'), b: await newDatabase('postgres', server.url) };
+  const databases = {
+    a: await newDatabase('sqlite'),
+    b: await newDatabase(new URL(server.url).protocol.slice(0, -1), server.url),
+  };
   const shards = { a: databases.a.engine(), b: databases.b.engine() };
   const cluster = createCluster({ shards, entities: ENTITIES, chooser: listChooser({ a: [1], b: [2] }), ...options });
   t.teardown(() => cluster.close().then(() => Promise.all([databases.a.drop(), server.stop()])));
@@ -57,18 +61,52 @@ async function besideSqlite(t, server, options) {
   return { cluster, databases };
 }
 
-test.serial('a prepared branch survives the crash of its server', async (t) => {
-  const server = await startPostgres();
+const withMariaDb = findProgram('mariadbd') || process.env.REQUIRE_ENGINES ? test.serial : test.serial.skip;
+const durableMariaDb = () => startMariaDb(['--innodb-flush-log-at-trx-commit=1']);
+
+test.serial('a prepared branch survives the crash of its server [postgres]', async (t) =>
+  crashServer(t, await startPostgres(), 'SIGQUIT'),
+);
+withMariaDb('a prepared branch survives the crash of its server [mariadb]', async (t) =>
+  crashServer(t, await durableMariaDb(), 'SIGKILL'),
+);
+
+async function crashServer(t, server, signal) {
   const proxy = await startProxy(server.url);
   const { cluster, databases } = await besideSqlite(t, { url: proxy.url, stop: () => proxy.stop().then(server.stop) });
-  proxy.cutAt(/COMMIT PREPARED/, 'request', { staysDown: true });
+  proxy.cutAt(/COMMIT PREPARED|XA COMMIT/, 'request', { staysDown: true });
   await cluster.transaction((session) => transfer(session, 'x', [1, 2]));
-  await server.halt('SIGQUIT');
+  await server.halt(signal);
   proxy.isDown = false;
   await refuses(t, ShardUnavailableError, () => audit(cluster));
   await server.start();
   await cluster.recover();
   t.deepEqual([[...(await audit(cluster))], await preparedBranches(databases)], [['x'], []]);
+}
+
+onSqlite('a worker that dies fails its statement, and the next one gets a new worker', async (t, open) => {
+  const { databases, cluster } = await open(ENTITIES);
+  await openAccounts(cluster, [1]);
+  const output = await runScript(`
+    import { createCluster, listChooser, select, update } from 'shardwise';
+    import { sqlite } from 'shardwise/sqlite';
+    import { Account, ENTITIES } from './test/crashes/bank.js';
+    const workers = [];
+    process.on('worker', (worker) => workers.push(worker));
+    const paths = ${JSON.stringify(Object.entries(databases).map(([id, { address }]) => [id, address]))};
+    const shards = Object.fromEntries(paths.map(([id, path]) => [id, sqlite(path, { workers: true })]));
+    const cluster = createCluster({ shards, entities: ENTITIES, chooser: listChooser(${JSON.stringify(KEYS)}) });
+    await cluster.recover();
+    const session = cluster.session();
+    await session.execute(update(Account).set({ balance: 0 }));
+    await Promise.all(workers.map((worker) => worker.terminate()));
+    console.log(await session.all(select(Account)).catch((error) => error.code));
+    await session.rollback();
+    await session.execute(update(Account).set({ balance: Account.c.balance.plus(1) }));
+    await session.commit();
+    console.log(await session.one(select(Account.c.balance)));
+    await cluster.close();`);
+  t.deepEqual(output.split('\n'), ['SHARD_UNAVAILABLE', '1001']);
 });
 
 test.serial('a PostgreSQL without prepared transactions is found out', async (t) => {
