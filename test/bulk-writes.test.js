@@ -63,7 +63,7 @@ everywhere('the pre-SELECT locks, inside the transaction', async (t, open, name)
     events.map(({ kind }) => kind),
     ['transaction', 'select', 'update'],
   );
-  t.is(/FOR UPDATE/.test(events[1].sql), name !== 'sqlite');
+  t.is(/FOR UPDATE|UPDLOCK/.test(events[1].sql), name !== 'sqlite');
 });
 
 for (const synchronize of STRATEGIES) {
@@ -274,14 +274,14 @@ everywhere('auto costs nothing on a shard without objects, and little for a few 
   sent();
   const everyone = update(Person).set({ age: P.age.plus(1) });
   t.deepEqual(reports(await session.execute(everyone)), ['a none 3000', 'b none 3000', 'c none 3000']);
-  t.false(events.some(({ sql: text }) => /RETURNING/.test(text)));
+  t.false(events.some(({ sql: text }) => /RETURNING|OUTPUT/.test(text)));
   t.deepEqual(sent(), ['a update', 'b update', 'c update']);
 
   const few = await session.all(select(Person).where(P.id.lt(10)));
   sent();
   t.is((await session.execute(everyone)).rowCount, 9000);
   t.deepEqual(ages(few), Array(30).fill(3));
-  const fetched = events.filter(({ kind, sql: text }) => kind === 'select' || /RETURNING/.test(text));
+  const fetched = events.filter(({ kind, sql: text }) => kind === 'select' || /RETURNING|OUTPUT/.test(text));
   t.true(fetched.length === 3 && fetched.every(({ rowCount }) => rowCount <= 10));
 });
 

@@ -201,6 +201,8 @@ everywhere('a computed value that does not fit is refused, and never cut', async
   t.deepEqual(await read(select({ price, n })), Array(3).fill({ price: '6.12', n: Number.MAX_SAFE_INTEGER }));
 });
 
+const NOW = 'current_timestamp';
+
 class Doc extends entity(
   'docs',
   {
@@ -208,7 +210,7 @@ class Doc extends entity(
     title: text().default('untitled').column('Doc "Title`'),
     tags: json().default([]),
     quantity: integer().serverDefault(sql`7`),
-    createdAt: timestamp().serverDefault('current_timestamp'),
+    createdAt: timestamp().serverDefault({ sqlite: NOW, postgres: NOW, mysql: NOW, mssql: 'sysutcdatetime()' }),
     twice: integer().computed(sql`quantity * 2`),
     edits: text()
       .nullable()

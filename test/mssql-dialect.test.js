@@ -131,6 +131,11 @@ test('the schema is valid, and keeps the meaning of each rule', async (t) => {
   t.regex(text, /\[legacy\] nvarchar\(20\) NOT NULL/);
 });
 
+test('the queries of the catalog are valid T-SQL', (t) => {
+  const { columns, indexes, foreignKeys } = engine.dialect.schema.introspection;
+  for (const statement of [columns, indexes, foreignKeys]) t.deepEqual(faultsOf(statement), [], statement.sql);
+});
+
 test('random selects and writes compile to valid T-SQL', (t) => {
   t.timeout(3_600_000);
   const samples = fc.sample(choices(400), { seed, numRuns: cases(200) });

@@ -11,7 +11,12 @@ const rowsOf = (session, entity) => session.all(select({ ...entity.c }).orderBy(
 
 for (const [offset, synchronize] of ['auto', 'evaluate', 'fetch'].entries()) {
   testOn(
-    { sqlite: SETUPS.sqlite, mixed: SETUPS.mixed, postgres: SETUPS.postgres },
+    {
+      sqlite: SETUPS.sqlite,
+      mixed: SETUPS.mixed,
+      postgres: SETUPS.postgres,
+      ...(SETUPS.mssql ? { mssql: SETUPS.mssql } : {}),
+    },
     `after random bulk writes with ${synchronize}, each loaded object equals its row, and the rows those of one database`,
     async (t, open) => {
       t.timeout(3_600_000);

@@ -97,6 +97,7 @@ everywhere('every copy of a replicated entity gets the same values', async (t, o
     sqlite: 'abs(random() % 1000000000)',
     postgres: 'floor(random() * 1000000000)',
     mysql: 'floor(rand() * 1000000000)',
+    mssql: 'abs(checksum(newid()) % 1000000000)',
   };
   class Plan extends entity(
     'plans',
@@ -113,8 +114,11 @@ everywhere('every copy of a replicated entity gets the same values', async (t, o
       .onConflict({ target: [Plan.c.code], set: { luck: Plan.c.luck.plus(1) } }),
   );
   const draw =
-    { postgres: sql`floor(random() * 1000000)`, mariadb: sql`floor(rand() * 1000000)` }[name] ??
-    sql`abs(random() % 1000000)`;
+    {
+      postgres: sql`floor(random() * 1000000)`,
+      mariadb: sql`floor(rand() * 1000000)`,
+      mssql: sql`abs(checksum(newid()) % 1000000)`,
+    }[name] ?? sql`abs(random() % 1000000)`;
   const updated = await session.execute(update(Plan).set({ luck: draw }).where(Plan.c.code.lt('c')));
   t.deepEqual([upsert.rowCount, updated.rowCount, updated.shards.length], [2, 2, 3]);
   const rows = select({ id: Plan.c.id, code: Plan.c.code, luck: Plan.c.luck }).orderBy(Plan.c.code);

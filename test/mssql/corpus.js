@@ -1,40 +1,38 @@
-// The statements of the behaviour tests are also compiled for SQL Server, and parsed once the tests are over.
+// All that the behaviour tests send to any shard is also compiled for SQL Server, and parsed once the tests are over.
+// Flushes and the fragments of plans pass no public call, so this one file reaches into the build.
 import { appendFileSync, existsSync, readFileSync } from 'node:fs';
-import { ShardwiseError, toSql } from 'shardwise';
+import { UnsupportedQueryError } from 'shardwise';
 import { mssql } from 'shardwise/mssql';
+import { Catalog } from '../../dist/lib/mapping/catalog.js';
+import { prepare, Shard } from '../../dist/shards/shard.js';
 
-const engine = mssql('mssql://localhost/unused');
-const CALLS = ['all', 'first', 'one', 'oneOrNull', 'execute', 'stream', 'page'];
+const { dialect } = mssql('mssql://localhost/unused');
 /** The parser takes minutes for the statements that test our limits. */
 const LONGEST = 20_000;
 const recorded = new Set();
 
-function record(statement, file) {
-  try {
-    const { sql, params } = toSql(statement, engine);
-    if (sql.length > LONGEST || recorded.has(sql)) return;
-    recorded.add(sql);
-    appendFileSync(file, `${JSON.stringify({ sql, params: params.map(() => 0) })}\n`);
-  } catch (error) {
-    // Bad input, or a statement that takes several steps.
-    if (!(error instanceof ShardwiseError)) throw error;
-  }
+function record(file, { sql, params = [] }) {
+  if (sql.length > LONGEST || recorded.has(sql)) return;
+  recorded.add(sql);
+  appendFileSync(file, `${JSON.stringify({ sql, params: params.map(() => 0) })}\n`);
 }
 
 let isRecording = false;
 
-export function recordStatements(session, file) {
+export function recordStatements(file, entities) {
+  for (const sql of dialect.schema.createTables(new Catalog(entities).tables)) record(file, { sql });
   if (isRecording) return;
   isRecording = true;
-  const prototype = Object.getPrototypeOf(session);
-  for (const name of CALLS) {
-    const call = prototype[name];
-    prototype[name] = function (statement, ...rest) {
-      // A whole raw statement has no options, and is written for another engine.
-      if (statement?.options) record(statement, file);
-      return call.call(this, statement, ...rest);
-    };
-  }
+  const own = Shard.prototype.prepare;
+  Shard.prototype.prepare = function (node, kind) {
+    try {
+      // Whole raw statements are written for another engine, and SQL Server is never asked to filter returned rows.
+      if (node.kind !== 'raw') record(file, prepare(dialect, { ...node, returningOnly: undefined }, this.id).sql);
+    } catch (error) {
+      if (!(error instanceof UnsupportedQueryError)) record(file, { sql: `does not compile: ${error.message}` });
+    }
+    return own.call(this, node, kind);
+  };
 }
 
 /** Prints what is wrong, and gives whether all is well. */

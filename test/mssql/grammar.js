@@ -69,7 +69,7 @@ function brokenRules(sql, params) {
     'no term of ORDER BY repeats': orders.every((terms) => new Set(terms).size === terms.length),
     'no term of ORDER BY is constant': orders
       .flat()
-      .every((term) => /q\d+\.|SELECT|count_big|sum|min|max\(| OVER |^1$/.test(term)),
+      .every((term) => /\b[a-z]\d*\.\w|SELECT|count_big|sum|min|max\(| OVER |^1$/.test(term)),
     'DISTINCT is sorted only by its outputs': all.every(
       (part) =>
         !part.trim().startsWith('SELECT DISTINCT') ||
