@@ -1,12 +1,14 @@
 import { createHash } from 'node:crypto';
 import QuickLRU from 'quick-lru';
 import type { RawResult } from '../lib/engines/engine.js';
-import { columnOf, matchesKeys, newSource, numbered, selectNode, tableFrom } from '../lib/sql/nodes.js';
+import { call, columnOf, inList, matchesKeys, newSource, numbered, selectNode, tableFrom } from '../lib/sql/nodes.js';
 import type { StatementNode } from '../lib/sql/tree.js';
 import { chunks, unique } from '../lib/support.js';
+import type { Row } from '../lib/values/types.js';
 import type { Connections } from './commit/connections.js';
 import { inOwnTransaction, type Provisional, readApart } from './commit/transaction.js';
-import type { Shard } from './shard.js';
+import { mapChanged } from './moves/outdated.js';
+import type { Layout } from './topology/layout.js';
 import { DIRECTORY } from './topology/own-tables.js';
 import type { Topology } from './topology/topology.js';
 
@@ -51,12 +53,38 @@ async function readEntries(run: RunNode, keys: readonly string[]): Promise<Map<s
   return new Map(rows as [string, string][]);
 }
 
-/** Of two processes that place one key at once, the first wins, and both read back its choice. */
-async function addEntries(run: RunNode, entries: readonly [string, string][]): Promise<Map<string, string>> {
-  const conflict = { target: DIRECTORY.primaryKey, incoming: newSource('incoming'), set: [], where: undefined };
+/** Adds entries. One that is there is changed only if it names one of the shards in `replacing`. */
+export async function writeEntries(
+  run: RunNode,
+  entries: readonly [string, string][],
+  replacing: readonly Row[],
+): Promise<void> {
+  const into = tableFrom(DIRECTORY);
+  const incoming = { source: newSource('incoming') };
+  const [, column] = DIRECTORY.columns;
+  const value = call('case', column.type, [
+    inList([columnOf(into, column)], replacing),
+    columnOf(incoming, column),
+    columnOf(into, column),
+  ]);
+  const conflict = {
+    target: DIRECTORY.primaryKey,
+    incoming: incoming.source,
+    set: replacing.length > 0 ? [{ column, value }] : [],
+    where: undefined,
+  };
   const ordered = entries.toSorted(([a], [b]) => (a < b ? -1 : 1));
   for (const rows of chunks(ordered, 500))
-    await run({ kind: 'insert', into: tableFrom(DIRECTORY), columns: DIRECTORY.columns, rows, conflict });
+    await run({ kind: 'insert', into, columns: DIRECTORY.columns, rows, conflict });
+}
+
+/** Of two processes that place one key at once, the first wins, and both read back its choice. */
+async function addEntries(
+  run: RunNode,
+  entries: readonly [string, string][],
+  drained: readonly Row[],
+): Promise<Map<string, string>> {
+  await writeEntries(run, entries, drained);
   return readEntries(
     run,
     entries.map(([key]) => key),
@@ -66,33 +94,42 @@ async function addEntries(run: RunNode, entries: readonly [string, string][]): P
 /** The table of keys on the home shard, behind a cache. That a key is absent is never cached, since another process may place it. */
 export class Directory {
   readonly #topology: Topology;
-  readonly #cache = new QuickLRU<string, string>({ maxSize: CACHED_KEYS });
+  #cache = { generation: '', entries: new QuickLRU<string, string>({ maxSize: CACHED_KEYS }) };
 
   constructor(topology: Topology) {
     this.#topology = topology;
   }
 
   forget(): void {
-    this.#cache.clear();
+    this.#cache.entries.clear();
   }
 
-  #remember(entries: ReadonlyMap<string, string>): void {
-    for (const [key, shard] of entries) this.#cache.set(key, shard);
+  /** What was read under one placement of keys says nothing under the next, and a read may end after it has changed. */
+  #cacheFor({ map }: Layout): QuickLRU<string, string> {
+    const generation = `${map.switches} ${map.members.filter(({ drained }) => drained).length}`;
+    if (this.#cache.generation !== generation)
+      this.#cache = { generation, entries: new QuickLRU({ maxSize: CACHED_KEYS }) };
+    return this.#cache.entries;
   }
 
   async find(
-    home: Shard,
+    layout: Layout,
     connections: Connections | undefined,
     given: readonly string[],
     assign: ((index: number) => Promise<string>) | undefined,
   ): Promise<(string | undefined)[]> {
+    const { home, moving } = layout;
+    const cache = this.#cacheFor(layout);
+    const remember = (entries: ReadonlyMap<string, string>) => {
+      for (const [key, shard] of entries) cache.set(key, shard);
+    };
     const keys = given.map(storedKey);
     const own = connections?.transactionOn(home);
     const placed = own?.provisional.filter((claim) => claim instanceof Placed) ?? [];
     const found = new Map(
-      keys.map((key) => [
+      keys.map((key, i) => [
         key,
-        this.#cache.get(key) ?? placed.find(({ entries }) => entries.has(key))?.entries.get(key),
+        moving?.ownerOf(given[i]) ?? cache.get(key) ?? placed.find(({ entries }) => entries.has(key))?.entries.get(key),
       ]),
     );
     const take = (entries: ReadonlyMap<string, string>) => {
@@ -102,34 +139,40 @@ export class Directory {
     if (missing().length > 0) {
       await this.#topology.verify(home);
       const stored = await readEntries((node) => readApart(home, home.prepare(node, 'internal')), missing());
-      this.#remember(stored);
+      // A drained shard has no rows of the keys that were left on it, so they are placed anew, unless it is back in use.
+      const left = [...stored].filter(([, shard]) => layout.recordOf(shard)?.drained);
+      if (left.length > 0 && (await this.#topology.leases.ask(home)) > layout.map.version) throw mapChanged(home);
+      for (const [key] of left) stored.delete(key);
+      remember(stored);
       take(stored);
     }
     if (assign && missing().length > 0) {
       const positions = new Map(keys.map((key, i) => [key, i]));
       const entries: [string, string][] = [];
       for (const key of missing()) entries.push([key, await assign(positions.get(key) as number)]);
-      take(await this.#place(home, connections, entries));
+      take(await this.#place(layout, connections, entries, remember));
     }
     return keys.map((key) => found.get(key));
   }
 
   /** A session that holds the home shard's one write lock would wait for itself, so it places keys in its own transaction. */
   async #place(
-    home: Shard,
+    { home, map }: Layout,
     connections: Connections | undefined,
     entries: readonly [string, string][],
+    remember: (stored: ReadonlyMap<string, string>) => void,
   ): Promise<Map<string, string>> {
+    const drained = map.members.filter((member) => member.drained).map(({ id }) => [id]);
     const own = connections?.transactionOn(home);
     if (connections && own?.isWritable && home.dialect.capabilities.singleWriter) {
-      const stored = await addEntries(connections.link(home, undefined, 'internal').run, entries);
-      own.provisional.push(new Placed(connections.depth, stored, () => this.#remember(stored)));
+      const stored = await addEntries(connections.link(home, undefined, 'internal').run, entries, drained);
+      own.provisional.push(new Placed(connections.depth, stored, () => remember(stored)));
       return stored;
     }
     const stored = await inOwnTransaction(home, { owner: connections }, (transaction) =>
-      addEntries((node) => transaction.run(home, home.prepare(node, 'internal')), entries),
+      addEntries((node) => transaction.run(home, home.prepare(node, 'internal')), entries, drained),
     );
-    this.#remember(stored);
+    remember(stored);
     return stored;
   }
 }

@@ -1,4 +1,6 @@
+import { channel } from 'node:diagnostics_channel';
 import { InvalidValueError } from '../lib/errors.js';
+import { isTraced } from './tracing.js';
 
 /** One statement that was sent to a shard. */
 export interface StatementEvent {
@@ -9,17 +11,22 @@ export interface StatementEvent {
   readonly params: readonly unknown[];
   readonly rowCount: number;
   readonly ms: number;
+  /** Set when a replica was asked. */
+  readonly replica?: true;
   /** Set when the statement failed. */
   readonly error?: unknown;
 }
 
 export type StatementListener = (event: StatementEvent) => void;
 
+/** Every cluster in the process publishes its events here. */
+const published = channel('shardwise:statement');
+
 export class StatementEvents {
   readonly #listeners = new Set<StatementListener>();
 
   get isHeard(): boolean {
-    return this.#listeners.size > 0;
+    return this.#listeners.size > 0 || published.hasSubscribers || isTraced();
   }
 
   on(name: string, listener: StatementListener): void {
@@ -34,6 +41,7 @@ export class StatementEvents {
 
   /** A listener that throws must not make a statement that ran look as if it had failed. */
   emit(event: StatementEvent): void {
+    if (published.hasSubscribers) published.publish(event);
     for (const listener of this.#listeners) {
       try {
         listener(event);

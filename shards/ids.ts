@@ -7,9 +7,10 @@ import { getOrCreate } from '../lib/support.js';
 import type { Connections } from './commit/connections.js';
 import { inOwnTransaction, type Provisional } from './commit/transaction.js';
 import { preparedText, type Shard } from './shard.js';
+import type { Layout } from './topology/layout.js';
 import { ID_BLOCKS } from './topology/own-tables.js';
 import { SLOT_COUNT } from './topology/shard-map.js';
-import type { Layout, Topology } from './topology/topology.js';
+import type { Topology } from './topology/topology.js';
 
 // An id is (block × 1024 + slot) × 1000 + position. Each shard counts its own blocks, so none waits for another.
 // Stored ids follow from this, so no release may change it.
@@ -117,8 +118,8 @@ export class IdAllocator {
     const ids: number[] = [];
     for (const ranges of this.#spare.values()) takeFrom(ranges, ids, count);
     if (ids.length === count) return ids;
-    const start = this.#turn++ % layout.members.length;
-    const shards = [...layout.members.slice(start), ...layout.members.slice(0, start)];
+    const start = this.#turn++ % layout.current.length;
+    const shards = [...layout.current.slice(start), ...layout.current.slice(0, start)];
     const busy: Shard[] = [];
     let outage: unknown;
     for (const shard of shards) {

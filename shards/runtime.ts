@@ -3,9 +3,13 @@ import { MappingError } from '../lib/errors.js';
 import { Catalog } from '../lib/mapping/catalog.js';
 import type { AnyEntity } from '../lib/mapping/entity-types.js';
 import { checkHook, type ExecuteHook } from '../lib/session/hooks.js';
+import type { TableColumn } from '../lib/sql/table.js';
 import { checkOptions, ignore } from '../lib/support.js';
+import { accept } from '../lib/values/accept.js';
+import { copyValue } from '../lib/values/copy.js';
 import { type Chooser, traitsOf } from './choosers/chooser.js';
 import { hashChooser } from './choosers/hash.js';
+import { keyFromText } from './choosers/keys.js';
 import type { CommitMode } from './commit/commit.js';
 import type { Connections } from './commit/connections.js';
 import { Recovery } from './commit/recovery.js';
@@ -13,7 +17,9 @@ import { Directory } from './directory.js';
 import { StatementEvents } from './events.js';
 import { IdAllocator } from './ids.js';
 import { Plans } from './planner/planner.js';
+import { Replicas } from './replicas.js';
 import { Shard } from './shard.js';
+import { DEFAULT_LEASE_MS } from './topology/shard-map.js';
 import { Topology } from './topology/topology.js';
 
 /** Options of `createCluster`. */
@@ -33,6 +39,8 @@ export interface ClusterOptions {
   readonly commit?: CommitMode;
   /** The most rows that one step of a cross-shard plan may hold. The default is 1,000,000. */
   readonly maxMergeRows?: number;
+  /** How long a process relies on the map without asking a shard, and so how long a move waits before it starts. The default is 5000. */
+  readonly leaseMs?: number;
 }
 
 const KNOWN = ['shards', 'entities', 'chooser', 'home', 'hooks', 'concurrency', 'commit', 'maxMergeRows', 'leaseMs'];
@@ -63,14 +71,23 @@ function checkShards(shards: unknown, named: readonly (string | undefined)[]): [
 
 function openShards(entries: readonly [string, Engine][], events: StatementEvents): Map<string, Shard> {
   const shards = new Map<string, Shard>();
-  const shared = new Map<string, unknown>();
+  const [shared, sharedByReplicas] = [new Map<string, unknown>(), new Map<string, unknown>()];
   try {
-    for (const [id, engine] of entries) shards.set(id, new Shard(id, engine, engine.open(shared), events));
+    for (const [id, engine] of entries) {
+      const shard = new Shard(id, engine, engine.open(shared), events);
+      shards.set(id, shard);
+      for (const replica of engine.replicas)
+        shard.replicas.push(new Shard(id, replica, replica.open(sharedByReplicas), events, true));
+    }
     return shards;
   } catch (error) {
-    for (const { driver } of shards.values()) driver.close().catch(ignore);
+    closeShards(shards.values()).catch(ignore);
     throw error;
   }
+}
+
+export async function closeShards(shards: Iterable<Shard>): Promise<void> {
+  await Promise.all([...shards].flatMap((shard) => [shard, ...shard.replicas]).map(({ driver }) => driver.close()));
 }
 
 /** What all the sessions of a cluster share. */
@@ -88,6 +105,8 @@ export class Runtime {
   readonly directory: Directory;
   readonly ids: IdAllocator;
   readonly plans: Plans;
+  readonly replicas: Replicas;
+  readonly #keyColumns: readonly TableColumn[];
 
   constructor(options: ClusterOptions) {
     checkOptions(options, KNOWN, 'createCluster()', MappingError);
@@ -104,7 +123,18 @@ export class Runtime {
     this.concurrency = count(options.concurrency, 8, 'concurrency');
     this.maxMergeRows = count(options.maxMergeRows, 1_000_000, 'maxMergeRows');
     this.commit = commit;
-    this.topology = new Topology(openShards(entries, this.events), options.home, traits.kind);
+    const leaseMs = count(options.leaseMs, DEFAULT_LEASE_MS, 'leaseMs');
+    if (leaseMs >= 2 ** 30)
+      throw new MappingError('The option leaseMs of createCluster() must be short enough to wait for.');
+    this.topology = new Topology(openShards(entries, this.events), {
+      home: options.home,
+      chooser: traits.kind,
+      leaseMs,
+    });
+    this.replicas = new Replicas(this.topology);
+    this.#keyColumns = this.catalog.tables.flatMap((table) =>
+      table.placement.kind === 'key' ? [table.placement.column] : [],
+    );
     this.recovery = new Recovery(this.topology);
     this.topology.onLoaded = () => void this.recovery.start();
     this.directory = new Directory(this.topology);
@@ -118,10 +148,33 @@ export class Runtime {
     });
   }
 
+  /** A key in the form that its columns hold, which is the form that a chooser sees for their values. */
+  asShardKey(given: unknown, name: string): unknown {
+    let failure: unknown;
+    for (const { type, subject } of this.#keyColumns) {
+      try {
+        return copyValue(accept(type, given, `${name}, as ${subject},`));
+      } catch (error) {
+        failure ??= error;
+      }
+    }
+    if (failure) throw failure;
+    return given;
+  }
+
+  /** The key that a text stands for. */
+  parseKey(text: string): unknown {
+    return (
+      this.#keyColumns.map(({ type }) => keyFromText(text, type)).find((key) => key !== undefined) ??
+      this.asShardKey(text, 'The key')
+    );
+  }
+
   /** Drops what was read from the databases. */
   forget(): void {
     this.topology.forget();
     this.directory.forget();
     this.ids.forget();
+    this.replicas.forget();
   }
 }

@@ -9,6 +9,7 @@ import { outputsOf } from '../lib/sql/nodes.js';
 import type { RawNode, StatementNode } from '../lib/sql/tree.js';
 import { type Row, UNKNOWN } from '../lib/values/types.js';
 import type { StatementEvent, StatementEvents } from './events.js';
+import { startSpan } from './tracing.js';
 
 /** A statement that is ready for one shard, with the way to read its rows. */
 export interface Prepared {
@@ -30,9 +31,13 @@ export class Shard {
   readonly driver: Driver;
   /** The engine's assumed dialect, until the shard has been checked. */
   dialect: Dialect;
+  readonly replicas: Shard[] = [];
+  /** It has the id of its primary. */
+  readonly isReplica: boolean;
   readonly #events: StatementEvents;
 
-  constructor(id: string, engine: Engine, driver: Driver, events: StatementEvents) {
+  constructor(id: string, engine: Engine, driver: Driver, events: StatementEvents, isReplica = false) {
+    this.isReplica = isReplica;
     this.id = id;
     this.engine = engine;
     this.driver = driver;
@@ -42,6 +47,12 @@ export class Shard {
 
   prepare(statement: StatementNode, kind?: Prepared['kind']): Prepared {
     return prepare(this.dialect, statement, this.id, kind);
+  }
+
+  /** Learns what the server can do, at the first call. */
+  async detectDialect(): Promise<void> {
+    if (this.dialect === this.engine.dialect)
+      this.dialect = await this.driver.detectDialect().catch((error) => Promise.reject(this.portable(error)));
   }
 
   portable(error: unknown): Error {
@@ -54,25 +65,31 @@ export class Shard {
     { sql, params }: BoundSql,
     call: () => Promise<T>,
   ): Promise<T> {
-    const started = this.#events.isHeard ? performance.now() : undefined;
+    const report = this.#events.isHeard ? this.#reporter(kind, sql, params) : undefined;
     try {
       const result = await call();
-      if (started !== undefined)
-        this.#events.emit({
-          shard: this.id,
-          kind,
-          sql,
-          params,
-          rowCount: result?.rowCount ?? 0,
-          ms: performance.now() - started,
-        });
+      report?.({ rowCount: result?.rowCount ?? 0 });
       return result;
     } catch (cause) {
       const error = this.portable(cause);
-      if (started !== undefined)
-        this.#events.emit({ shard: this.id, kind, sql, params, rowCount: 0, ms: performance.now() - started, error });
+      report?.({ rowCount: 0, error });
       throw error;
     }
+  }
+
+  #reporter(
+    kind: Prepared['kind'],
+    sql: string,
+    params: readonly unknown[],
+  ): (outcome: Pick<StatementEvent, 'rowCount' | 'error'>) => void {
+    const sent = { shard: this.id, kind, sql, params, ...(this.isReplica && { replica: true as const }) };
+    const endSpan = startSpan(this.engine.name, sent);
+    const started = performance.now();
+    return (outcome) => {
+      const event = { ...sent, ...outcome, ms: performance.now() - started };
+      endSpan?.(event);
+      this.#events.emit(event);
+    };
   }
 }
 

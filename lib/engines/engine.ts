@@ -50,6 +50,8 @@ export interface Dialect {
   readonly preparedBranches?: PreparedBranches;
   /** Without it, rows that need the counter are inserted one at a time. */
   reserveSerials?(table: Table, count: number): SerialReservation;
+  /** Moves a table's counter past a value, where inserting that value does not. */
+  advanceSerial?(table: Table, past: unknown): CompiledSql;
 }
 
 /** A transaction's isolation level. */
@@ -104,6 +106,8 @@ export interface RunOptions {
   readonly noWait?: boolean;
   /** The result may hold whole numbers past the safe range. */
   readonly bigIntegers?: boolean;
+  /** One of the cluster's own short reads, which must never wait for a connection that a session or a stream holds. */
+  readonly apart?: boolean;
 }
 
 export interface Cursor {
@@ -115,6 +119,8 @@ export interface Cursor {
 /** One connection, held until `release`. It is given one call at a time. */
 export interface Connection {
   control(command: Control, options: RunOptions): Promise<void>;
+  /** Commits in the same round trip as a guard of the dialect's, if that holds. Otherwise the transaction goes on. */
+  commitIf?(guard: string): Promise<boolean>;
   /** Makes a transaction that began for reading ready to write. */
   prepareWrite?(options: RunOptions): Promise<void>;
   query(sql: CompiledSql, options: RunOptions): Promise<RawResult>;
@@ -133,6 +139,13 @@ export interface Diagnosis {
   readonly lockWait?: boolean;
 }
 
+/** The connections that a shard's statements and transactions share. On SQLite it is the one write lock. */
+export interface PoolUsage {
+  readonly size: number;
+  readonly inUse: number;
+  readonly waiting: number;
+}
+
 export interface Driver {
   /** Shards with the same group can be reached over one connection. */
   readonly group: object;
@@ -143,6 +156,7 @@ export interface Driver {
   /** A stream's connection does not count against the pool that statements use. */
   connect(purpose: 'transaction' | 'stream', options: RunOptions): Promise<Connection>;
   diagnose(error: unknown): Diagnosis;
+  usage(): PoolUsage;
   close(): Promise<void>;
 }
 
@@ -157,6 +171,8 @@ export abstract class Engine {
   abstract readonly dialect: Dialect;
   /** @internal `shared` is one map for all the shards of a cluster, where they find common pools. */
   abstract open(shared: Map<string, unknown>): Driver;
+  /** @internal */
+  replicas: readonly Engine[] = [];
 }
 
 /** Options that every engine takes. */
@@ -165,6 +181,12 @@ export interface EngineOptions {
   readonly returning?: boolean;
   /** How long a statement waits for a lock or for a free connection. The default is 5000. */
   readonly lockTimeoutMs?: number;
+}
+
+/** Options of the engines that are servers. */
+export interface ServerOptions extends EngineOptions {
+  /** The addresses of read replicas, in the form that the primary's has. A read asks for one with `replica: true`. */
+  readonly replicas?: readonly (string | object | undefined)[];
 }
 
 export const DEFAULT_LOCK_TIMEOUT_MS = 5000;

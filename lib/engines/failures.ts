@@ -28,11 +28,16 @@ const REMEDIES = new Map<ErrorClass, string>([
   [DatabaseError, "The driver's error is in cause."],
 ]);
 
-const lockWaits = new WeakSet<object>();
+const transients = new WeakSet<object>();
+
+export function markTransient<E extends Error>(error: E): E {
+  transients.add(error);
+  return error;
+}
 
 /** Whether running the whole transaction again may succeed. */
 export function isTransient(error: unknown): boolean {
-  return error instanceof DeadlockError || (error instanceof TimeoutError && lockWaits.has(error));
+  return error instanceof DeadlockError || transients.has(error as object);
 }
 
 /** A failure of our own below the shard's level, which still needs the shard's id. */
@@ -53,8 +58,7 @@ export function portableError(error: unknown, driver: Driver, shard: string): Sh
     shard,
     cause,
   });
-  if (lockWait) lockWaits.add(portable);
-  return portable;
+  return lockWait ? markTransient(portable) : portable;
 }
 
 export function abortError(signal: AbortSignal, shard?: string): ShardwiseError {

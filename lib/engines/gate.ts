@@ -1,5 +1,5 @@
 import { DeadlockError, TimeoutError } from '../errors.js';
-import type { RunOptions } from './engine.js';
+import type { PoolUsage, RunOptions } from './engine.js';
 import { abortError, Fault, throwIfAborted } from './failures.js';
 
 /** A place in a gate. Giving it back twice does no harm. */
@@ -32,12 +32,8 @@ export class Gate {
     this.#subject = subject;
   }
 
-  get waiting(): number {
-    return this.#waiters.size;
-  }
-
-  get held(): number {
-    return this.#holders.size;
+  get usage(): PoolUsage {
+    return { size: this.capacity, inUse: this.#holders.size, waiting: this.#waiters.size };
   }
 
   /** The wait fails when the queue has not moved for `timeoutMs`, so that a long queue is no failure. */

@@ -1,7 +1,7 @@
 import { createRequire } from 'node:module';
 import { DriverMissingError, MappingError } from '../errors.js';
 import { checkOptions } from '../support.js';
-import type { EngineOptions } from './engine.js';
+import type { Engine, EngineOptions, ServerOptions } from './engine.js';
 
 export function checkEngineOptions(options: EngineOptions, own: readonly string[], subject: string): void {
   checkOptions(options, ['returning', 'lockTimeoutMs', ...own], subject, MappingError);
@@ -26,6 +26,18 @@ export function checkServerAddress(address: unknown, subject: string): void {
   throw new MappingError(
     `${subject} takes a URL or the driver's configuration, but got ${address === '' ? 'an empty string' : typeof address}. If it comes from an environment variable, set that variable.`,
   );
+}
+
+export function withReplicas<O extends ServerOptions>(
+  primary: Engine,
+  options: O,
+  describe: (address: string | object | undefined, options: O) => Engine,
+): Engine {
+  const { replicas = [] } = options;
+  if (!Array.isArray(replicas))
+    throw new MappingError(`The option replicas of ${primary.name}() takes a list of addresses.`);
+  primary.replicas = replicas.map((address) => describe(address, { ...options, replicas: [] }));
+  return primary;
 }
 
 const require = createRequire(import.meta.url);

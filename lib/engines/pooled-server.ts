@@ -3,7 +3,9 @@ import { identityOf } from '../sql/fingerprint.js';
 import type { Connection, Diagnosis, Dialect, Driver, RawResult, RunOptions } from './engine.js';
 import { Gate, PASSER_BY, type Pass } from './gate.js';
 
-type Purpose = 'transaction' | 'stream';
+type Purpose = 'transaction' | 'stream' | 'apart';
+
+const CONNECTIONS_APART = 4;
 
 export const DEFAULT_POOL_SIZE = 10;
 
@@ -20,6 +22,7 @@ export abstract class PooledServer<Pool> {
     this.#gates = {
       transaction: new Gate(poolSize, 'connections'),
       stream: new Gate(Math.max(poolSize, DEFAULT_POOL_SIZE), 'connections'),
+      apart: new Gate(Math.min(poolSize, CONNECTIONS_APART), 'connections'),
     };
   }
 
@@ -41,7 +44,7 @@ export abstract class PooledServer<Pool> {
   }
 
   async query(sql: CompiledSql, options: RunOptions): Promise<RawResult> {
-    const connection = await this.connect('transaction', options, PASSER_BY);
+    const connection = await this.connect(options.apart ? 'apart' : 'transaction', options, PASSER_BY);
     try {
       return await connection.query(sql, options);
     } finally {
@@ -56,6 +59,7 @@ export abstract class PooledServer<Pool> {
       group: this,
       detectDialect,
       diagnose,
+      usage: () => this.#gates.transaction.usage,
       query: (sql, options) => this.query(sql, options),
       connect: (purpose, options) => this.connect(purpose, options),
       close: async () => {

@@ -60,7 +60,7 @@ export function isOrphan(state: ObjectState): boolean {
 
 /** A pending orphan leaves its session at once. A persistent one is deleted by the next flush. */
 export function dropIfOrphan(state: ObjectState): void {
-  if (state.status === 'pending' && isOrphan(state)) state.tracker?.dropOrphan(state);
+  if (state.status === 'pending' && isOrphan(state)) state.tracker?.dropPending(state);
 }
 
 /** Carries save-update from an owner to its new member, through this side or, if allowed, through the inverse. */

@@ -23,7 +23,7 @@ export interface Tracker {
   isStale(state: ObjectState): boolean;
   isPast(epoch: number): boolean;
   cascadeAdd(state: ObjectState): void;
-  dropOrphan(state: ObjectState): void;
+  dropPending(state: ObjectState): void;
   /** The object in the session that a foreign key's current value points at. */
   findParent(child: ObjectState, key: ForeignKey): ObjectState | undefined;
 }
@@ -44,6 +44,8 @@ export class ObjectState {
   soleAt = 0;
   /** It came from outside the session, and no query has met it since. */
   unverified = false;
+  /** Its row has moved, and `token` could not be made to follow. */
+  isAstray = false;
   /** What the database holds for each field that has been changed since. */
   original: Map<number, unknown> | undefined = undefined;
   /** Copies of the mutable values that user code may be holding. */

@@ -1,9 +1,11 @@
 import { createHash } from 'node:crypto';
+import type { RawResult } from '../engines/engine.js';
 import { MappingError } from '../errors.js';
 import type { CompiledSql } from '../sql/compiler/statements.js';
 import { MAX_NAME_BYTES, shorten } from '../sql/names.js';
 import type { EngineSql, Table, TableColumn, TableForeignKey, TableIndex } from '../sql/table.js';
-import type { Introspection } from './introspection.js';
+import type { TableChanges } from './alterations.js';
+import type { FoundTable, Introspection, StoredType } from './introspection.js';
 
 /** A name that says what it is for, with a hash so that no two tables or column lists give the same one. */
 function constraintName(table: Table, columns: readonly TableColumn[], suffix: string, extra = ''): string {
@@ -34,20 +36,55 @@ export function statementText(sql: string, params: readonly unknown[] = []): Com
 /** Standard DDL. An engine overrides its types and what it spells differently. */
 export abstract class SchemaDialect {
   abstract readonly introspection: Introspection;
-  protected abstract readonly engine: string;
+  abstract readonly engine: string;
+  /** A column cannot be altered while an index has it. */
+  readonly rebuildsIndexes: boolean = false;
+  /** What a statement that a user wrote needs, to find the shard's tables. */
+  asUsersSql: Partial<CompiledSql> = {};
 
   /** Gives one row for each table in the shard, with its name. */
   abstract listTables(): CompiledSql;
   abstract dropTables(names: readonly string[]): string[];
-  protected abstract columnType(column: TableColumn): string;
+  abstract changesTo(table: FoundTable, send: (sql: CompiledSql) => Promise<RawResult>): TableChanges;
+  abstract columnType(column: TableColumn): string;
 
   /** Statements that keep other processes from changing the schema, inside a transaction. */
   lock(): CompiledSql[] {
     return [];
   }
 
+  /** Run on a connection before and after a transaction that changes tables that hold rows. */
+  aroundAlterations(): { before: CompiledSql[]; after: CompiledSql[] } {
+    return { before: [], after: [] };
+  }
+
   /** Undoes what `lock` did, where the end of the transaction does not. */
   unlock(): CompiledSql[] {
+    return [];
+  }
+
+  /**
+   * Reads the latest rows with these keys, and keeps them from being locked for a change until the transaction ends.
+   * It gives no rows if the transaction cannot see the latest.
+   */
+  sharedRead(table: Table, keys: readonly string[], hint = ''): CompiledSql {
+    const listed = keys.map((key) => this.textLiteral(key)).join(', ');
+    return {
+      sql: `SELECT ${this.columnList(table.columns)} FROM ${this.tableName(table.name)}${hint} WHERE ${this.columnList(table.primaryKey)} IN (${listed})`,
+      params: [],
+    };
+  }
+
+  /** For `commitIf`: locks as `sharedRead` does, and holds unless the row's value starts with a greater number. */
+  guardOfCommit?(table: Table, key: string, most: number): string;
+
+  /** Where locking the rows does not keep `sharedRead` out, these statements do. */
+  excludeSharedReads(): CompiledSql[] {
+    return [];
+  }
+
+  /** For an engine that will not delete a row that points at itself. */
+  checkForeignKeys(_on: boolean): CompiledSql[] {
     return [];
   }
 
@@ -56,7 +93,7 @@ export abstract class SchemaDialect {
     return [
       ...tables.flatMap((table) => [
         this.createTable(table, []),
-        ...table.indexes.map((index) => this.createIndex(table, index)),
+        ...table.indexes.flatMap((index) => this.asStored(table, index)).map((index) => this.createIndex(table, index)),
       ]),
       ...tables.flatMap((table) =>
         constraintsOf(table).map(
@@ -66,16 +103,16 @@ export abstract class SchemaDialect {
     ];
   }
 
-  protected quote(name: string): string {
+  quote(name: string): string {
     return `"${name.replaceAll('"', '""')}"`;
   }
 
   /** DDL takes no parameters, so an enumeration's members are written as text. */
-  protected textLiteral(text: string): string {
+  textLiteral(text: string): string {
     return `'${text.replaceAll("'", "''")}'`;
   }
 
-  protected tableName(name: string): string {
+  tableName(name: string): string {
     return this.quote(name);
   }
 
@@ -92,23 +129,39 @@ export abstract class SchemaDialect {
     return `PRIMARY KEY (${this.columnList(table.primaryKey)})`;
   }
 
-  protected columnDefinition(column: TableColumn): string {
+  columnDefinition(column: TableColumn): string {
     const name = this.quote(column.name);
     let text = `${name} ${this.columnType(column)}`;
     if (column.computed) text += ` GENERATED ALWAYS AS (${this.columnSql(column, column.computed)}) STORED`;
     text += this.nullability(column);
     if (column.serverDefault) text += ` DEFAULT (${this.columnSql(column, column.serverDefault)})`;
-    const { values } = column.type;
-    return values
-      ? `${text} CHECK (${name} IN (${values.map((member) => this.textLiteral(member)).join(', ')}))`
-      : text;
+    const check = this.memberCheck(column);
+    return check ? `${text} ${check}` : text;
   }
 
-  protected nullability(column: TableColumn): string {
+  /** The check that keeps a column to its values, where its type does not. */
+  memberCheck({ name, type }: TableColumn): string | undefined {
+    return (
+      type.values &&
+      `CHECK (${this.quote(name)} IN (${type.values.map((member) => this.textLiteral(member)).join(', ')}))`
+    );
+  }
+
+  /** An index as the engine can have it, if it can. */
+  asStored(_table: Table, index: TableIndex): TableIndex[] {
+    return [index];
+  }
+
+  /** The most code points that a stored text of this size is sure to hold. */
+  lengthIn({ size }: StoredType): number {
+    return size[0];
+  }
+
+  nullability(column: TableColumn): string {
     return column.nullable ? '' : ' NOT NULL';
   }
 
-  protected columnSql(column: TableColumn, sql: EngineSql): string {
+  columnSql(column: TableColumn, sql: EngineSql): string {
     const text = typeof sql === 'string' ? sql : sql[this.engine];
     if (text === undefined)
       throw new MappingError(`${column.subject} has no SQL for ${this.engine}. Add the key '${this.engine}' to it.`);
@@ -119,11 +172,11 @@ export abstract class SchemaDialect {
     return this.columnList(index.columns);
   }
 
-  protected createIndex(table: Table, index: TableIndex): string {
+  createIndex(table: Table, index: TableIndex): string {
     return `CREATE ${index.unique ? 'UNIQUE ' : ''}INDEX ${this.quote(indexName(table, index))} ON ${this.tableName(table.name)} (${this.indexColumns(index)})`;
   }
 
-  protected foreignKey(table: Table, key: TableForeignKey): string {
+  foreignKey(table: Table, key: TableForeignKey): string {
     const target = `${this.tableName(key.target.name)} (${this.columnList(key.targetColumns)})`;
     const action = key.onDelete ? ` ON DELETE ${key.onDelete.toUpperCase()}` : '';
     return `CONSTRAINT ${this.quote(foreignKeyName(table, key))} FOREIGN KEY (${this.columnList(key.columns)}) REFERENCES ${target}${action}`;

@@ -3,6 +3,7 @@ import type { CompiledSql } from '../sql/compiler/statements.js';
 import type { OnDelete } from '../sql/table.js';
 import { groupBy } from '../support.js';
 import type { Row, TypeName } from '../values/types.js';
+import { enumerationIn } from './enumerations.js';
 
 /** What an engine's type can hold. Two spellings that hold the same values give equal ones. */
 export interface StoredType {
@@ -21,6 +22,8 @@ export interface FoundColumn {
   readonly isSerial: boolean;
   /** Undefined for a type that has none. */
   readonly collation: string | undefined;
+  /** The check that lists the values that it may hold. */
+  readonly members: { readonly constraint: string; readonly values: readonly string[] } | undefined;
 }
 
 export interface FoundIndex {
@@ -56,6 +59,12 @@ export interface Introspection {
   readonly indexes: CompiledSql;
   /** Then: the key's name, one column, the target, the target's column, and the action on delete. */
   readonly foreignKeys: CompiledSql;
+  /** Then: the check's name, and its SQL. */
+  readonly checks: CompiledSql;
+  /** For an engine whose catalog holds several checks in one text. */
+  checksIn?(given: string): string[];
+  /** Text in SQL escapes with backslashes. */
+  readonly usesBackslashes?: boolean;
   /** For an engine whose catalog does not hold a column's collation as such. */
   collationOf?(column: string, given: string): string;
   /** Whether text in this collation is compared and sorted by code point. */
@@ -90,13 +99,25 @@ export async function introspect(
   const columns = await read(catalog.columns);
   const indexes = await read(catalog.indexes);
   const foreignKeys = await read(catalog.foreignKeys);
-  const columnOf = ([, name, type, nullable, hasDefault, computed, serial, collation]: Row): FoundColumn => ({
+  const checks = await read(catalog.checks);
+  const membersOf = (table: unknown, column: string) =>
+    (checks.get(String(table)) ?? [])
+      .flatMap(([, constraint, sql]) =>
+        (catalog.checksIn?.(String(sql)) ?? [String(sql)]).map((check) => ({
+          constraint: String(constraint),
+          values: [],
+          ...enumerationIn(check, catalog.usesBackslashes === true),
+        })),
+      )
+      .find((check) => check.column?.toLowerCase() === column.toLowerCase());
+  const columnOf = ([table, name, type, nullable, hasDefault, computed, serial, collation]: Row): FoundColumn => ({
     name: String(name),
     type: String(type),
     nullable: isSet(nullable),
     hasDefault: isSet(hasDefault) && !isSet(computed) && !isSet(serial),
     isComputed: isSet(computed),
     isSerial: isSet(serial),
+    members: collation === null ? undefined : membersOf(table, String(name)),
     collation:
       collation === null ? undefined : (catalog.collationOf?.(String(name), String(collation)) ?? String(collation)),
   });

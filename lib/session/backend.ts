@@ -22,6 +22,8 @@ export interface QueryOptions {
   readonly shard?: string;
   readonly signal?: AbortSignal;
   readonly timeoutMs?: number;
+  /** Lets a replica answer a read, unless the session has written or is in a transaction. */
+  readonly replica?: boolean;
 }
 
 /** Options of `session.execute`. */
@@ -74,6 +76,11 @@ export interface Backend {
   /** All of this session's rows are on one shard, so a key names one row. */
   readonly hasOneShard: boolean;
   readonly concurrency: number;
+  readonly objects: IdentityMap;
+  /** Counts the moves of rows that the objects' tokens have been brought up to. */
+  readonly placement: number;
+  /** Counts those that this process has heard of. */
+  readonly latestPlacement: number;
   /** Why nothing can be committed until a rollback. */
   readonly failure: unknown;
   /** Counts the writes sent since the session began. */
@@ -82,16 +89,18 @@ export interface Backend {
   checkOpen(): void;
   fail(error: unknown): void;
   /** The last hook of the chain. */
-  execute(request: Request, objects: IdentityMap): Promise<Result>;
+  execute(request: Request): Promise<Result>;
   explain(request: Request): Promise<Explanation>;
   /** The shards to ask for a primary key, when the chooser has a view on that. */
   candidatesFor?: ((mapper: Mapper, key: Row) => Promise<readonly string[] | undefined>) | undefined;
-  /** The shard that a new object would go to, if its own values say. */
+  /** Gives the objects whose rows have moved their new tokens. */
+  followMoves(signal: AbortSignal | undefined): Promise<void> | undefined;
+  /** The shard that has an outside object's row, or that a new one would go to if its own values say. */
   shardOf(state: ObjectState): Promise<string | undefined>;
   /** Whether, in a tenant's session, this primary key is taken by another tenant on the same shard. */
   isOtherTenants(mapper: Mapper, key: Row): Promise<boolean>;
   /** Checks the writes, gives new rows their shards and ids, and begins the transactions. */
-  place(writes: PendingWrites, objects: IdentityMap, signal: AbortSignal | undefined): Promise<LinksFor>;
+  place(writes: PendingWrites, signal: AbortSignal | undefined): Promise<LinksFor>;
 
   commit(): Promise<void>;
   rollback(): Promise<void>;

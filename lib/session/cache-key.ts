@@ -47,7 +47,7 @@ export function cacheKeyOf({ statement: { spec }, options, purpose, candidates }
   const { tenant } = backend;
   const setting = { hierarchies: backend.catalog, tenant, purpose };
   const parts = [
-    identityOf(backend.identity),
+    [identityOf(backend.identity), backend.latestPlacement, options.replica === true],
     tenant && [typeof tenant.value, valueKey(tenant.value)],
     [spec.kind, purpose === 'columns' || purpose === 'cascade' ? purpose : '', options.shard, candidates],
     statementKey(spec, setting),

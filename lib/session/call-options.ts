@@ -2,7 +2,7 @@ import { InvalidValueError, TimeoutError } from '../errors.js';
 import { checkOptions } from '../support.js';
 import type { ExecuteOptions } from './backend.js';
 
-export const QUERY_OPTIONS = ['shard', 'signal', 'timeoutMs'];
+export const QUERY_OPTIONS = ['shard', 'signal', 'timeoutMs', 'replica'];
 export const EXECUTE_OPTIONS = [...QUERY_OPTIONS, 'synchronize'];
 
 export function checkCallOptions(options: ExecuteOptions, known: readonly string[], subject: string): void {
@@ -16,6 +16,8 @@ export function checkCallOptions(options: ExecuteOptions, known: readonly string
   if (timeoutMs !== undefined && !(typeof timeoutMs === 'number' && timeoutMs > 0 && timeoutMs < 2 ** 31)) {
     throw new InvalidValueError(`The option timeoutMs of ${subject} takes a number of milliseconds above 0.`);
   }
+  if (options.replica !== undefined && typeof options.replica !== 'boolean')
+    throw new InvalidValueError(`The option replica of ${subject} takes true or false.`);
   if (![undefined, 'auto', 'evaluate', 'fetch', false].includes(synchronize))
     throw new InvalidValueError(`The option synchronize of ${subject} takes 'auto', 'evaluate', 'fetch' or false.`);
 }

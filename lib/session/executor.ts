@@ -127,7 +127,7 @@ export class Executor implements Querier {
     const { unit, hooks } = this;
     const { backend } = unit;
     const request = this.request(statement, call);
-    const last = (final: Request) => backend.execute(final, unit.objects);
+    const last = (final: Request) => backend.execute(final);
     const deadlines = call.deadlines ?? [];
     const writesBefore = backend.writeCount;
     try {
@@ -190,7 +190,7 @@ export class Executor implements Querier {
         const waiting = [...owners].filter((owner) => !underway.has(owner));
         for (const owner of waiting) underway.add(owner);
         try {
-          await this.#loadPath(waiting, relationship, { extra, loadOptions, signal, loose });
+          await this.#loadPath(waiting, relationship, { extra, loadOptions, signal, loose, options: occasion.options });
         } finally {
           for (const owner of waiting) underway.delete(owner);
         }

@@ -58,6 +58,8 @@ export class IdentityTable {
 
 /** One object for each (root entity, primary key, identity token). */
 export class IdentityMap {
+  /** Objects whose tokens may be from before a move. */
+  unplaced: ObjectState[] = [];
   readonly #tables = new Map<Mapper, Map<string, IdentityTable>>();
   #clock = 1;
   #staleBefore = 1;
@@ -112,6 +114,10 @@ export class IdentityMap {
 
   add(state: ObjectState): void {
     this.table(state.mapper, state.token as string).set(state.key, state);
+  }
+
+  has(state: ObjectState): boolean {
+    return state.token !== undefined && this.table(state.mapper, state.token).get(state.key) === state;
   }
 
   remove(state: ObjectState): void {

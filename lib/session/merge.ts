@@ -42,7 +42,7 @@ async function findTargets(querier: Querier, sources: readonly ObjectState[]): P
     unit.checkTenant(source);
     const key = source.storedKey;
     if (key.includes(undefined)) continue;
-    const shard = source.isNew || source.isGone ? await unit.backend.shardOf(source) : source.token;
+    const shard = await unit.backend.shardOf(source);
     const lookup: Lookup = {
       mapper: source.mapper,
       key,

@@ -32,6 +32,8 @@ export interface ResultParts {
   readonly shards?: readonly ShardReport[];
   readonly token?: string | undefined;
   readonly homeToken: string;
+  /** Counts the moves of rows before these were read. */
+  readonly placement: { version: number };
   readonly cluster: object;
   readonly tenant: Tenant | undefined;
   /** The options of the statement that ran, as far as they go on to later loads. */
@@ -193,5 +195,9 @@ export function mergeResults(results: readonly Result[]): Result {
     shards: results.flatMap((result) => result.shards),
     token: all.every(({ token }) => token === first.token) ? first.token : undefined,
     frozen: false,
+    placement: all.reduce(
+      (oldest, { placement }) => (placement.version < oldest.version ? placement : oldest),
+      first.placement,
+    ),
   });
 }

@@ -208,7 +208,7 @@ export class Session {
   }
 
   /** Reads an object's columns and loaded relationships again, giving up its unflushed changes. */
-  async refresh(object: object, options: Omit<QueryOptions, 'shard'> = {}): Promise<void> {
+  async refresh(object: object, options: Omit<QueryOptions, 'shard' | 'replica'> = {}): Promise<void> {
     checkCallOptions(options, ['signal', 'timeoutMs'], 'refresh()');
     const state = stateOf(object, 'refresh()');
     await this.#inTurn(options, async (signal) => {

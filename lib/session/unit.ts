@@ -7,7 +7,7 @@ import type { ObjectState, Tracker } from '../objects/state.js';
 import { accept } from '../values/accept.js';
 import { isSameValue } from '../values/copy.js';
 import type { Backend } from './backend.js';
-import { IdentityMap } from './identity-map.js';
+import type { IdentityMap } from './identity-map.js';
 import { Journal } from './journal.js';
 
 /** The objects that a cascade reaches from `start`, as far as they are in memory. `enter` says whether to take one. */
@@ -32,7 +32,7 @@ export function reachable(
 
 /** Which objects a session has, and which of them the next flush must look at. */
 export class Unit implements Tracker {
-  readonly objects = new IdentityMap();
+  readonly objects: IdentityMap;
   readonly journal = new Journal();
   /** In the order added. */
   readonly pending = new Set<ObjectState>();
@@ -50,6 +50,7 @@ export class Unit implements Tracker {
 
   constructor(backend: Backend) {
     this.backend = backend;
+    this.objects = backend.objects;
   }
 
   willChange(state: ObjectState): void {
@@ -175,6 +176,7 @@ export class Unit implements Tracker {
     state.soleAt = 0;
     state.unverified = true;
     this.objects.add(state);
+    this.objects.unplaced.push(state);
     this.willChange(state);
     if (state.copies) this.watch(state);
     for (const slot of state.slots?.values() ?? []) {
@@ -196,11 +198,11 @@ export class Unit implements Tracker {
 
   /** Drops a pending object that is not to be inserted after all, with those that its deletion would take along. */
   discard(state: ObjectState): void {
-    this.dropOrphan(state);
+    this.dropPending(state);
     leaveParents(state);
   }
 
-  dropOrphan(state: ObjectState): void {
+  dropPending(state: ObjectState): void {
     for (const member of reachable(state, 'delete', (other) => other.status === 'pending' && other.tracker === this)) {
       this.release(member);
       this.dropped.add(member);
@@ -260,6 +262,7 @@ export class Unit implements Tracker {
 /** Makes an object new again, so that adding it inserts a row. */
 export function forgetRow(state: ObjectState): void {
   state.status = 'transient';
+  state.isAstray = false;
   state.original = undefined;
   state.copies = undefined;
   for (const { spec, index } of state.mapper.fields) if (spec.computed) state.values[index] = undefined;

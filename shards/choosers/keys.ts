@@ -1,7 +1,8 @@
 import { InvalidValueError } from '../../lib/errors.js';
-import { describeValue, isUuid } from '../../lib/values/accept.js';
+import { accept, describeValue, isUuid } from '../../lib/values/accept.js';
 import { toHex } from '../../lib/values/copy.js';
 import { canonicalExact } from '../../lib/values/decimal.js';
+import type { SqlType } from '../../lib/values/types.js';
 
 // Where rows are stored follows from these functions, so no release may change what they give.
 
@@ -30,4 +31,26 @@ export function bucketOf(normalized: string): number {
   hash = Math.imul(hash ^ (hash >>> 16), 0x85ebca6b);
   hash = Math.imul(hash ^ (hash >>> 13), 0xc2b2ae35);
   return ((hash ^ (hash >>> 16)) >>> 0) % BUCKET_COUNT;
+}
+
+/** Like `normalizeKey`, but text keeps its spelling, so that it still finds its rows. */
+export const keyAsText = (key: unknown): string => (typeof key === 'string' ? key : normalizeKey(key));
+
+function parseKey(text: string, { name }: SqlType): unknown {
+  if (name === 'integer' || name === 'real') return Number(text);
+  if (name === 'bigint') return BigInt(text);
+  if (name === 'boolean') return text === 'true';
+  if (name === 'timestamp') return new Date(text);
+  return name === 'bytes' ? Buffer.from(text, 'hex') : text;
+}
+
+/** The value of a column that is this key. Undefined where the column can hold none. */
+export function keyFromText(text: string, type: SqlType): unknown {
+  const normalized = normalizeKey(text);
+  try {
+    const key = accept(type, parseKey(type.name === 'text' ? text : normalized, type), 'A shard key');
+    return normalizeKey(key) === normalized ? key : undefined;
+  } catch {
+    return undefined;
+  }
 }

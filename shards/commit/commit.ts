@@ -6,7 +6,7 @@ import {
   UnsupportedQueryError,
 } from '../../lib/errors.js';
 import { ignore, settleAll } from '../../lib/support.js';
-import type { Layout } from '../topology/topology.js';
+import type { Layout } from '../topology/layout.js';
 import { branchName } from './names.js';
 import { type CommitRecord, insertRecord, KEEP_RECORDS_MS, verdictOn } from './records.js';
 import { settleApart, type Transaction } from './transaction.js';
@@ -133,7 +133,12 @@ export async function commitAll(transactions: readonly Transaction[], settings: 
   }
   for (const reader of transactions) if (!writers.includes(reader)) await reader.commit();
   if (writers.length > 1) return commitTogether(writers, plain, settings);
-  await writers[0]?.commit().catch((cause) => {
-    throw cause instanceof ShardUnavailableError ? inDoubt(writers[0], cause, 'Look before you repeat them.') : cause;
+  if (writers.length > 0) await commitAlone(writers[0], () => writers[0].commit());
+}
+
+/** No record tells what became of a plain commit whose reply is lost. */
+export function commitAlone<T>(writer: Transaction, commit: () => Promise<T>): Promise<T> {
+  return commit().catch((cause) => {
+    throw cause instanceof ShardUnavailableError ? inDoubt(writer, cause, 'Look before you repeat them.') : cause;
   });
 }

@@ -3,23 +3,34 @@ import { SessionStateError } from '../../lib/errors.js';
 import type { ShardLink } from '../../lib/session/backend.js';
 import type { Query } from '../../lib/sql/tree.js';
 import { getOrCreate, present, settleAll } from '../../lib/support.js';
-import type { Row } from '../../lib/values/types.js';
+import { Footprint } from '../moves/footprint.js';
 import { type Prepared, preparedText, type Shard } from '../shard.js';
 import type { Topology } from '../topology/topology.js';
-import { type CommitMode, commitAll } from './commit.js';
+import { type CommitMode, commitAll, commitAlone } from './commit.js';
 import { branchName, newCommitId } from './names.js';
 import type { Recovery } from './recovery.js';
 import { Transaction } from './transaction.js';
 
-export interface ConnectionSettings {
+/** What the connections of all sessions share. */
+export interface Commons {
   readonly topology: Topology;
-  readonly isolation: Isolation | undefined;
   readonly commit: CommitMode;
   readonly recovery: Recovery;
   readonly maxMergeRows: number;
   /** The sessions that hold connections, which closing the cluster rolls back. */
   readonly busy: Set<Connections>;
+}
+
+export interface ConnectionSettings {
+  readonly isolation: Isolation | undefined;
   readonly onBegin: ((shard: Shard, run: (prepared: Prepared) => Promise<RawResult>) => Promise<void>) | undefined;
+}
+
+/** What a commit must get past, so that it writes to no shard that has lost its keys. */
+export interface Fence {
+  pass(): Promise<void>;
+  /** SQL that stands in for `pass` in the round trip of a lone transaction's COMMIT. */
+  guardFor(transaction: Transaction): string | undefined;
 }
 
 interface Held {
@@ -37,14 +48,27 @@ export class Connections {
   failure: unknown;
   writeCount = 0;
   depth = 0;
+  footprint = new Footprint();
+  readonly #commons: Commons;
   readonly #settings: ConnectionSettings;
   readonly #held = new Map<object, Held>();
   readonly #open = new Map<object, Transaction>();
   readonly #streams = new Set<Transaction>();
   #commitId: string | undefined;
 
-  constructor(settings: ConnectionSettings) {
+  constructor(commons: Commons, settings: ConnectionSettings) {
+    this.#commons = commons;
     this.#settings = settings;
+  }
+
+  get takesSnapshots(): boolean {
+    const { isolation } = this.#settings;
+    return isolation !== undefined && isolation !== 'read committed';
+  }
+
+  /** A session that has written would not find its own writes on a replica. */
+  get mayUseReplicas(): boolean {
+    return this.writeCount === 0 && this.#held.size === 0 && !this.#settings.isolation && !this.#settings.onBegin;
   }
 
   transactionOn(shard: Shard): Transaction | undefined {
@@ -73,17 +97,17 @@ export class Connections {
   /** XA costs a round trip, which a session's first transaction is spared if every other shard could prepare beside it. */
   #branchFor(shard: Shard): string | undefined {
     if (shard.dialect.capabilities.twoPhase !== 'namedAtBegin') return undefined;
-    const layout = present(this.#settings.topology.current);
+    const layout = present(this.#commons.topology.current);
     const mayDecide =
-      this.#held.size === 0 && layout.members.every(({ dialect }) => dialect.capabilities.twoPhase !== 'none');
+      this.#held.size === 0 && layout.current.every(({ dialect }) => dialect.capabilities.twoPhase !== 'none');
     return mayDecide ? undefined : branchName(layout, this.#idOfCommit(), shard);
   }
 
   async #begin(shard: Shard, write: boolean, options: RunOptions, branch: string | undefined): Promise<Transaction> {
-    const { isolation, maxMergeRows, busy, topology } = this.#settings;
+    const { maxMergeRows, busy, topology } = this.#commons;
     const transaction = await Transaction.connect(shard, 'transaction', options, maxMergeRows);
     try {
-      await transaction.begin(isolation, write, options, branch);
+      await transaction.begin(this.#settings.isolation, write, options, branch);
       topology.checkOpen();
     } catch (error) {
       await transaction.rollback();
@@ -96,8 +120,8 @@ export class Connections {
 
   /** The shard's transaction, begun if need be, with the session's savepoints set. */
   async enter(shard: Shard, write: boolean, signal: AbortSignal | undefined, forDdl = false): Promise<Transaction> {
-    const { topology, onBegin } = this.#settings;
-    await topology.verify(shard);
+    const { onBegin } = this.#settings;
+    await this.#commons.topology.verify(shard);
     if (this.failure)
       throw new SessionStateError('A statement failed in this transaction. Call session.rollback().', {
         cause: this.failure,
@@ -133,12 +157,12 @@ export class Connections {
 
   /** After this, each shard's dialect is its server's own. */
   async verifyAll(shards: readonly Shard[]): Promise<void> {
-    await settleAll(shards.flatMap((shard) => this.#settings.topology.verify(shard) ?? []));
+    await settleAll(shards.flatMap((shard) => this.#commons.topology.verify(shard) ?? []));
   }
 
   /** Begins in one order for all sessions, so that those that lock the same shards at once cannot deadlock. */
   async enterAll(shards: readonly Shard[], signal: AbortSignal | undefined): Promise<void> {
-    for (const shard of this.#settings.topology.inLockOrder(shards)) await this.enter(shard, true, signal);
+    for (const shard of this.#commons.topology.inLockOrder(shards)) await this.enter(shard, true, signal);
   }
 
   async run(shard: Shard, prepared: Prepared, writes: boolean, signal: AbortSignal | undefined): Promise<RawResult> {
@@ -164,7 +188,7 @@ export class Connections {
     };
   }
 
-  #needsTransaction(shard: Shard): boolean {
+  needsTransaction(shard: Shard): boolean {
     return (
       this.#settings.isolation !== undefined ||
       this.#settings.onBegin !== undefined ||
@@ -173,17 +197,11 @@ export class Connections {
   }
 
   /** A plain read takes no BEGIN, and holds a connection only while it runs. */
-  async read(
-    shard: Shard,
-    query: Query,
-    signal: AbortSignal | undefined,
-    parallel = false,
-    kind?: Prepared['kind'],
-  ): Promise<RawResult> {
-    const checking = this.#settings.topology.verify(shard);
+  async read(shard: Shard, query: Query, { signal, parallel }: RunOptions): Promise<RawResult> {
+    const checking = this.#commons.topology.verify(shard);
     if (checking) await checking;
-    const prepared = shard.prepare(query, kind);
-    if (this.#needsTransaction(shard)) return this.run(shard, prepared, false, signal);
+    const prepared = shard.prepare(query);
+    if (this.needsTransaction(shard)) return this.run(shard, prepared, false, signal);
     const { sql, bigIntegers } = prepared;
     return prepared.finish(
       await shard.send(prepared.kind, sql, () =>
@@ -192,53 +210,19 @@ export class Connections {
     );
   }
 
-  /** Opens cursors on several shards. Outside a transaction they get connections of their own, which `close` gives back. */
-  cursors(
-    signal: AbortSignal | undefined,
-    parallel: boolean,
-  ): { open(shard: Shard, query: Query): AsyncGenerator<Row[]>; close(): Promise<void> } {
-    const own = new Map<object, Promise<Transaction>>();
-    const options = { signal, parallel };
-    const connect = async (shard: Shard) => {
-      const transaction = await Transaction.connect(shard, 'stream', options);
-      this.#streams.add(transaction);
-      this.#settings.busy.add(this);
-      if (!transaction.cursorBlocks)
-        await transaction
-          .begin(undefined, false, options)
-          .catch((error) => this.#endStream(transaction).then(() => Promise.reject(error)));
-      return transaction;
-    };
-    const connections = this;
-    return {
-      async *open(shard, query) {
-        await connections.#settings.topology.verify(shard);
-        const isShared = connections.#needsTransaction(shard);
-        const transaction = await (isShared
-          ? connections.enter(shard, false, signal)
-          : getOrCreate(own, shard.driver.group, () => connect(shard)));
-        try {
-          yield* transaction.stream(shard, shard.prepare(query), options);
-        } catch (error) {
-          if (isShared && connections.transactionOn(shard) === transaction) connections.failure ??= error;
-          throw error;
-        }
-      },
-      close: async () => {
-        for (const opened of await Promise.allSettled(own.values()))
-          if (opened.status === 'fulfilled') await this.#endStream(opened.value);
-      },
-    };
+  holdStream(transaction: Transaction): void {
+    this.#streams.add(transaction);
+    this.#commons.busy.add(this);
   }
 
-  async #endStream(transaction: Transaction): Promise<void> {
+  async endStream(transaction: Transaction): Promise<void> {
     await transaction.rollback();
     this.#streams.delete(transaction);
     this.#leaveIfIdle();
   }
 
   #leaveIfIdle(): void {
-    if (this.#open.size === 0 && this.#streams.size === 0) this.#settings.busy.delete(this);
+    if (this.#open.size === 0 && this.#streams.size === 0) this.#commons.busy.delete(this);
   }
 
   /** Savepoints are set on a shard only when a statement goes there. */
@@ -277,9 +261,26 @@ export class Connections {
     return transactions;
   }
 
-  async commit(): Promise<void> {
+  async #passFence(fence: Fence): Promise<void> {
+    const [only, other] = this.#open.values();
+    const guard = !other && only.written.size > 0 ? fence.guardFor(only) : undefined;
+    if (guard === undefined || !(await commitAlone(only, () => only.commitIf(guard)))) return fence.pass();
+    this.#commitId = undefined;
+    this.#takeAll();
+    this.#leaveIfIdle();
+  }
+
+  async commit(fence: Fence): Promise<void> {
+    try {
+      if (this.#open.size > 0) await this.#guarded(this.#passFence(fence));
+    } catch (error) {
+      await this.#rollBackAll();
+      throw error;
+    } finally {
+      this.#forgetFootprint();
+    }
     if (this.#open.size === 0) return;
-    const { topology, commit: mode, recovery } = this.#settings;
+    const { topology, commit: mode, recovery } = this.#commons;
     const settings = {
       mode,
       layout: present(topology.current),
@@ -300,8 +301,16 @@ export class Connections {
   async rollback(): Promise<void> {
     this.failure = undefined;
     this.depth = 0;
+    this.#forgetFootprint();
+    if (this.#held.size > 0) await this.#rollBackAll();
+  }
+
+  #forgetFootprint(): void {
+    if (this.footprint.traces.size > 0) this.footprint = new Footprint();
+  }
+
+  async #rollBackAll(): Promise<void> {
     this.#commitId = undefined;
-    if (this.#held.size === 0) return;
     await Promise.allSettled(Array.from(this.#held.values(), (held) => held.transaction));
     await Promise.all(this.#takeAll().map((transaction) => transaction.rollback()));
     this.#leaveIfIdle();
@@ -310,6 +319,6 @@ export class Connections {
   /** Also ends the streams that were left open. */
   async close(): Promise<void> {
     await this.rollback();
-    for (const stream of [...this.#streams]) await this.#endStream(stream);
+    for (const stream of [...this.#streams]) await this.endStream(stream);
   }
 }

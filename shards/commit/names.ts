@@ -1,7 +1,8 @@
 // The names of prepared branches outlive a process, so no release may change how they read.
 import { randomBytes } from 'node:crypto';
-import type { Shard } from '../shard.js';
-import type { Layout } from '../topology/topology.js';
+import { preparedText, type Shard } from '../shard.js';
+import type { Layout } from '../topology/layout.js';
+import { readApart } from './transaction.js';
 
 /** One shard's prepared part of a commit. */
 export interface Branch {
@@ -22,8 +23,14 @@ export function branchName(layout: Layout, commitId: string, shard: Shard, decid
 }
 
 /** A server also lists the branches of other shards, clusters and programs, for which this gives nothing. */
-export function readBranch(layout: Layout, shard: Shard, name: string): Branch[] {
+function readBranch(layout: Layout, shard: Shard, name: string): Branch[] {
   const [, prefix, commitId, slot, decider] = /^(sw[0-9a-f]{16})_([0-9a-f]{32})_(\d+)(?:_(\d+))?$/.exec(name) ?? [];
   if (prefix !== prefixOf(layout) || Number(slot) !== layout.slotOf(shard)) return [];
   return [{ name, commitId, shard, deciderSlot: decider === undefined ? undefined : Number(decider) }];
+}
+
+export async function preparedOn(layout: Layout, shard: Shard): Promise<Branch[]> {
+  const listing = shard.dialect.preparedBranches;
+  const rows = listing ? (await readApart(shard, preparedText(listing.sql, 'internal'))).rows : [];
+  return rows.flatMap((row) => readBranch(layout, shard, String(row[listing?.column ?? 0])));
 }

@@ -1,9 +1,11 @@
 import { setTimeout } from 'node:timers/promises';
 import { fanOut } from '../../lib/fan-out.js';
 import { groupBy } from '../../lib/support.js';
-import { preparedText, type Shard } from '../shard.js';
-import type { Layout, Topology } from '../topology/topology.js';
-import { type Branch, readBranch } from './names.js';
+import type { Shard } from '../shard.js';
+import type { Layout } from '../topology/layout.js';
+import { isRetired } from '../topology/shard-map.js';
+import type { Topology } from '../topology/topology.js';
+import { type Branch, preparedOn } from './names.js';
 import {
   type CommitRecord,
   deleteRecords,
@@ -14,7 +16,7 @@ import {
   type Verdict,
   verdictOn,
 } from './records.js';
-import { readApart, settleApart } from './transaction.js';
+import { settleApart } from './transaction.js';
 
 /** A commit that reached some of its shards and will never reach the others. */
 export interface PartialCommit {
@@ -72,11 +74,7 @@ export class RecoveryPass {
 
   async #branchesOn(shard: Shard | undefined): Promise<Branch[] | undefined> {
     if (shard && !shard.engine.dialect.preparedBranches) return [];
-    return this.#on(shard, async (own) => {
-      const listing = own.dialect.preparedBranches;
-      const rows = listing ? (await readApart(own, preparedText(listing.sql, 'internal'))).rows : [];
-      return rows.flatMap((row) => readBranch(this.#layout, own, String(row[listing?.column ?? 0])));
-    });
+    return this.#on(shard, (own) => preparedOn(this.#layout, own));
   }
 
   /** A commit is dead only if every shard that could hold its decision says so. */
@@ -85,7 +83,9 @@ export class RecoveryPass {
     // The decider may have joined since this process read the map.
     const record = await this.#on(branches[0].shard, (own) => this.#topology.readRecord(own));
     const candidates = (record?.map.members ?? [])
-      .filter((member) => slot === undefined || member.slot === slot)
+      .filter((member) =>
+        slot === undefined ? this.#shard(member.id) || !isRetired(member, this.#layout.map.home) : member.slot === slot,
+      )
       .map((member) => this.#shard(member.id))
       .filter((shard) => !branches.some((branch) => branch.shard === shard));
     for (const shard of candidates)
@@ -117,7 +117,7 @@ export class RecoveryPass {
   }
 
   async settleBranches(): Promise<void> {
-    const listed = await fanOut([...this.#layout.members], SHARDS_AT_ONCE, (shard) => this.#branchesOn(shard));
+    const listed = await fanOut([...this.#layout.current], SHARDS_AT_ONCE, (shard) => this.#branchesOn(shard));
     for (const [id, branches] of groupBy(
       listed.flatMap((some) => some ?? []),
       (branch) => branch.commitId,
@@ -132,7 +132,7 @@ export class RecoveryPass {
 
   /** Finds the partial commits, and clears the old records of the complete ones. */
   async reviewRecords(): Promise<void> {
-    for (const shard of this.#layout.members) {
+    for (const shard of this.#layout.current) {
       await this.#on(shard, async () => {
         for (let after = '', isLast = false; !isLast; ) {
           const records = await recordsAfter(shard, after);

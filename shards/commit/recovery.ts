@@ -41,6 +41,11 @@ export class Recovery {
     });
   }
 
+  /** Settles what can be settled, and leaves the reports to `recover`. */
+  settle(): Promise<void> {
+    return this.#pass((pass) => pass.settleBranches());
+  }
+
   /** Never fails. Only the first call does anything. */
   start(): Promise<void> | undefined {
     if (this.#hasStarted || !this.#isNeeded) return undefined;

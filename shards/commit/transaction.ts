@@ -141,6 +141,7 @@ export class Transaction {
         { sql: controlSql(command), params: [] },
         async () => void (await this.#connection.control(command, options)),
       );
+      if (command.kind === 'commit' || command.kind === 'rollback') this.#hasBegun = false;
     };
     return this.#inTurn(send, this.cursorBlocks || command.kind === 'commit' || command.kind === 'prepare');
   }
@@ -186,6 +187,20 @@ export class Transaction {
     }
     this.#release(true);
     this.confirmClaims();
+  }
+
+  /** False when the guard does not hold, and the transaction is still open. */
+  async commitIf(guard: string): Promise<boolean> {
+    let isDone = false;
+    const send = async () => {
+      isDone = (await this.#connection.commitIf?.(guard)) === true;
+      return undefined;
+    };
+    await this.#inTurn(() => this.shard.send('transaction', { sql: 'COMMIT', params: [] }, send), true);
+    if (!isDone) return false;
+    this.#release(true);
+    this.confirmClaims();
+    return true;
   }
 
   confirmClaims(): void {
@@ -269,10 +284,11 @@ export async function settleApart(shard: Shard, name: string, keep: boolean): Pr
 
 /** A read that never waits for a connection that a session may be holding. */
 export async function readApart(shard: Shard, prepared: Prepared): Promise<RawResult> {
-  const connection = await Transaction.connect(shard, 'stream', {});
-  try {
-    return await connection.run(shard, prepared);
-  } finally {
-    await connection.rollback();
-  }
+  const { kind, sql, bigIntegers } = prepared;
+  return prepared.finish(await shard.send(kind, sql, () => shard.driver.query(sql, { apart: true, bigIntegers })));
 }
+
+export const apartOn =
+  (shard: Shard) =>
+  (prepared: Prepared): Promise<RawResult> =>
+    readApart(shard, prepared);

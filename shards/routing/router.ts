@@ -7,7 +7,8 @@ import type { ChooserServices } from '../choosers/services.js';
 import type { Connections } from '../commit/connections.js';
 import type { Directory } from '../directory.js';
 import type { Shard } from '../shard.js';
-import type { Layout, Topology } from '../topology/topology.js';
+import type { Layout } from '../topology/layout.js';
+import type { Topology } from '../topology/topology.js';
 import type { Constraints } from './constraints.js';
 import type { Route } from './routes.js';
 
@@ -33,7 +34,7 @@ export class Router {
   readonly layout: Layout;
   readonly chooser: Chooser;
   readonly #parts: RouterParts;
-  readonly #tenant: Tenant | undefined;
+  readonly tenant: Tenant | undefined;
   readonly #connections: Connections | undefined;
   readonly #known = new Map<Key, Shard | undefined>();
 
@@ -41,7 +42,7 @@ export class Router {
     this.#parts = parts;
     this.chooser = parts.chooser;
     this.layout = layout;
-    this.#tenant = tenant;
+    this.tenant = tenant;
     this.#connections = connections;
   }
 
@@ -55,15 +56,16 @@ export class Router {
     const services: ChooserServices = {
       bucketOwner: (key) => layout.bucketOwner(key),
       directory: (keys, assign) => {
+        const open = (id: string, i: number) => (layout.recordOf(id)?.drained ? layout.bucketOwner(keys[i]) : id);
         const checked =
-          assign && (async (i: number) => this.member(await assign(i), 'The assign() of the directory').id);
-        return this.#parts.directory.find(layout.home, this.#connections, keys, checked);
+          assign && (async (i: number) => open(this.member(await assign(i), 'The assign() of the directory').id, i));
+        return this.#parts.directory.find(layout, this.#connections, keys, checked);
       },
     };
     return {
       shards: layout.ids,
       home: layout.home.id,
-      tenant: this.#tenant?.value,
+      tenant: this.tenant?.value,
       isWrite,
       [BUILT_IN]: services,
     } as ChooserContext;
@@ -100,6 +102,10 @@ export class Router {
       );
     }
     return keys.map((key) => known.get(keyOfValue(key)));
+  }
+
+  hasRouted(keys: readonly unknown[]): boolean {
+    return keys.every((key) => this.#known.has(keyOfValue(key)));
   }
 
   /** The shard that a row with this key is written to. */

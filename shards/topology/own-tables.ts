@@ -1,8 +1,14 @@
+import { columnOf, newSource, tableFrom } from '../../lib/sql/nodes.js';
 import type { Table, TableColumn } from '../../lib/sql/table.js';
-import { INTEGER, type SqlType, TEXT } from '../../lib/values/types.js';
+import type { InsertNode } from '../../lib/sql/tree.js';
+import { INTEGER, type Row, type SqlType, TEXT } from '../../lib/values/types.js';
+import type { ShardMap } from './shard-map.js';
 
-/** The version of these tables and of all that they hold. A release refuses a greater one. */
-export const FORMAT_VERSION = 1;
+/** The versions of these tables and of all that they hold. A release refuses a greater one. */
+export const READABLE_FORMATS: readonly string[] = ['1', '2'];
+
+/** A map stays in the first format until it holds something that a reader of that would miss. */
+export const formatOf = ({ operations, pins }: ShardMap): string => (operations || pins?.length ? '2' : '1');
 
 export const NAME: SqlType = { ...TEXT, length: 255 };
 
@@ -35,4 +41,27 @@ export const COMMITS = ownTable('shardwise_commits', {
   created_at: INTEGER,
 });
 
+/** On every shard, from the first `migrate` on: each migration that was begun, and how many of its steps are done. */
+export const MIGRATIONS = ownTable('shardwise_migrations', {
+  name: NAME,
+  checksum: NAME,
+  ordinal: INTEGER,
+  steps: INTEGER,
+  steps_done: INTEGER,
+  applied_at: INTEGER,
+});
+
 export const ownTablesOf = (isHome: boolean): Table[] => [ID_BLOCKS, COMMITS, ...(isHome ? [DIRECTORY] : []), META];
+
+/** Writes whole rows, over those that have their keys. */
+export function upsertInto(table: Table, rows: readonly Row[]): InsertNode {
+  const incoming = { source: newSource('incoming') };
+  const set = table.columns.slice(1).map((column) => ({ column, value: columnOf(incoming, column) }));
+  return {
+    kind: 'insert',
+    into: tableFrom(table),
+    columns: table.columns,
+    rows,
+    conflict: { target: table.primaryKey, incoming: incoming.source, set, where: undefined },
+  };
+}

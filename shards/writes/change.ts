@@ -5,7 +5,7 @@ import type { Effects } from '../../lib/session/effects.js';
 import type { PlanNode } from '../../lib/session/explanation.js';
 import { loadedAt } from '../../lib/session/on-delete.js';
 import type { ShardReport } from '../../lib/session/result.js';
-import { allOf, numbered, selectNode, shardId } from '../../lib/sql/nodes.js';
+import { allOf, negate, numbered, selectNode, shardId, TRUE } from '../../lib/sql/nodes.js';
 import type { Expr, SelectNode } from '../../lib/sql/tree.js';
 import { rewrite } from '../../lib/sql/walk.js';
 import { groupBy } from '../../lib/support.js';
@@ -15,8 +15,11 @@ import { type Outcome, setFields, writeNode } from '../../strategies/job.js';
 import { matchingRows } from '../../strategies/preselect.js';
 import { hasFragment } from '../../strategies/requirements.js';
 import { prepareWrite } from '../../strategies/synchronize.js';
+import { Reach } from '../moves/reach.js';
+import { hasKeyAmong } from '../moves/row-filters.js';
 import { checkHeld } from '../operators/operator.js';
 import { runFeeds } from '../operators/subqueries.js';
+import { onEach } from '../pin.js';
 import { bind } from '../planner/parameters.js';
 import { QueryPlanner } from '../planner/planner.js';
 import { subqueriesIn } from '../planner/spread.js';
@@ -152,12 +155,12 @@ export class BulkChange {
   }
 
   async #check(shards: readonly Shard[], isSelfContained: boolean): Promise<void> {
-    const { connections, signal, tenant, backend } = this.#context;
+    const { pin, tenant, backend } = this.#context;
     for (const { query, failure } of linkChecks(this.#context, this.#change)) {
       const isLocal =
         isSelfContained && !(tenant && !this.#change.mapper.isSharded) && (!tenant || this.#context.router.trustsKeys);
       const results = isLocal
-        ? await fanOut(shards, backend.concurrency, (shard) => connections.read(shard, query, signal))
+        ? await fanOut(shards, backend.concurrency, (shard) => pin.read(shard, query))
         : [await this.#reads.all(query)];
       for (const row of results.flatMap(({ rows }) => rows)) {
         const error = await failure(row);
@@ -166,9 +169,38 @@ export class BulkChange {
     }
   }
 
+  /** A write that names no keys need not wait for a move if it matches none of the moving rows, which cannot change. */
+  async #admit(shards: readonly Shard[], isSelfContained: boolean): Promise<void> {
+    const { pin, router } = this.#context;
+    const { mapper, target, from, where, guard } = this.#change;
+    const reach = mapper.isSharded ? pin.reachOf(this.#probe) : new Reach();
+    reach.isReplicated = mapper.isReplicated;
+    const probe = async (shard: Shard) => {
+      const { moving } = router.layout;
+      if (!moving?.isFrozen) return true;
+      if (moving.round.phase === 'freezing' || !isSelfContained || hasFragment(where)) return false;
+      const matching = selectNode({
+        columns: numbered([TRUE]),
+        from,
+        where: allOf([where, guard, hasKeyAmong(target, moving.listFor)]),
+        limit: 1,
+      });
+      return (await pin.read(shard, matching)).rows.length === 0;
+    };
+    await pin.admit(onEach(shards, reach), probe);
+  }
+
+  /** A process with an older map may yet commit a moving row that matches. */
+  #sparesFrozen(shard: Shard): Expr | undefined {
+    const { moving } = this.#context.router.layout;
+    const isAtRisk =
+      moving?.isFrozen && moving.involves(shard.id) && moving.hiddenOn !== shard.id && this.#change.mapper.isSharded;
+    return isAtRisk ? negate(hasKeyAmong(this.#change.target, moving.listFor)) : undefined;
+  }
+
   async run(synchronize: Synchronize, effects: Effects): Promise<Written> {
     const context = this.#context;
-    const { backend, objects, connections, signal, router } = context;
+    const { backend, objects, connections, signal, router, pin } = context;
     if (synchronize === 'evaluate') checkEvaluatable(this.#change);
     let isSelfContained = await this.#isSelfContained();
     if (!isSelfContained) {
@@ -181,16 +213,17 @@ export class BulkChange {
     const { mapper } = change;
     checkReturning(change.returning, this.#reads);
     const { shards } = await this.#shards();
+    await this.#admit(shards, isSelfContained);
     const chosen = isSelfContained ? undefined : await this.#choose();
     const split =
       shards.length > 1 && change.where
         ? await splitLists(change.where, inventoryOf(this.#probe).sharded, router)
         : undefined;
-    await connections.verifyAll(shards);
 
     const writes = shards.map((shard, i) => {
-      const site = { backend, objects, effects, link: connections.link(shard, signal) };
-      const own = split && change.where ? { ...change, where: rewrite(change.where, { expr: split(shard) }) } : change;
+      const site = { backend, objects, effects, link: pin.link(shard) };
+      const where = split && change.where ? rewrite(change.where, { expr: split(shard) }) : change.where;
+      const own = { ...change, where, guard: allOf([change.guard, this.#sparesFrozen(shard)]) };
       const rows = chosen && (mapper.isSharded ? (chosen.get(shard.id) ?? []) : [...chosen.values()].flat());
       const returns = change.returning !== undefined && (mapper.isSharded || i === 0);
       const write = prepareWrite(

@@ -5,6 +5,7 @@ import type { Backend } from '../../lib/session/backend.js';
 import type { IdentityMap } from '../../lib/session/identity-map.js';
 import type { Connections } from '../commit/connections.js';
 import type { IdAllocator } from '../ids.js';
+import type { Pin } from '../pin.js';
 import type { Router } from '../routing/router.js';
 import type { Shard } from '../shard.js';
 
@@ -12,6 +13,7 @@ import type { Shard } from '../shard.js';
 export interface WriteContext {
   readonly backend: Backend;
   readonly objects: IdentityMap;
+  readonly pin: Pin;
   readonly router: Router;
   readonly connections: Connections;
   readonly ids: IdAllocator;

@@ -113,7 +113,11 @@ export class BulkInsert {
         { shard: namedShard },
       );
     }
-    const linksFor = await beginWrites(context, writes);
+    const linksFor = await beginWrites(
+      context,
+      writes,
+      conflict && !conflict.fields.some((field) => field === mapper.shardKey),
+    );
     for (const { values } of states) {
       const unset = mapper.primaryKey.find(({ index, column }) => values[index] === undefined && !column.serial);
       if (unset) throw lostParent({ fields: [unset] });

@@ -117,7 +117,7 @@ export function linkChecks(context: WriteContext, change: ResolvedChange): LinkC
     const failure = async (row: Row) => {
       if (tenant) return crossedKeys(context, subject);
       // A parent that is on no shard is for the constraint to report.
-      const finder = new RowFinder(context);
+      const finder = new RowFinder(context.pin, context.backend.concurrency);
       const find = () => finder.find(key.parent, key.targets, row, context.router.layout.holders);
       if (!find()) await finder.run();
       return find()?.length ? (key === mapper.shardWith ? changedShardKey : crossedKeys)(context, subject) : undefined;

@@ -4,6 +4,7 @@ import type { Field, ForeignKey } from '../../lib/mapping/model.js';
 import { objectFactory } from '../../lib/objects/instances.js';
 import type { ObjectState } from '../../lib/objects/state.js';
 import { isRepointed } from '../../lib/session/loading/members.js';
+import { tokenOf } from '../../lib/session/relocation.js';
 import { shardKeyColumn } from '../../lib/sql/table.js';
 import { getOrCreate, groupBy } from '../../lib/support.js';
 import { accept } from '../../lib/values/accept.js';
@@ -39,7 +40,7 @@ export class Locator {
 
   constructor(context: WriteContext, inserts: readonly ObjectState[]) {
     this.#context = context;
-    this.#finder = new RowFinder(context);
+    this.#finder = new RowFinder(context.pin, context.backend.concurrency);
     this.#inserts = inserts;
   }
 
@@ -147,7 +148,7 @@ export class Locator {
   #stored(state: ObjectState): Spot {
     const { router, tenant, objects } = this.#context;
     const { mapper } = state;
-    const shard = router.member(state.token, `The identity token of a ${mapper.name}`);
+    const shard = router.member(tokenOf(state), `The identity token of a ${mapper.name}`);
     const owner = (): unknown => {
       const isTrusted = state.status === 'persistent' && !state.unverified;
       if (tenant && isTrusted) return this.tenantKey(state);

@@ -3,8 +3,10 @@ import type { Field } from '../../lib/mapping/model.js';
 import type { ObjectState } from '../../lib/objects/state.js';
 import type { LinksFor, PendingWrites, ShardLink } from '../../lib/session/backend.js';
 import { assignedParents, takeParentKeys } from '../../lib/session/flush/new-values.js';
+import { tokenOf } from '../../lib/session/relocation.js';
 import { getOrCreate, groupBy } from '../../lib/support.js';
 import { copyValue } from '../../lib/values/copy.js';
+import { Reach } from '../moves/reach.js';
 import type { Shard } from '../shard.js';
 import { changedShardKey, checkSharedWrite, sharedShards, type WriteContext } from './context.js';
 import { Locator } from './locator.js';
@@ -106,21 +108,31 @@ export async function locateWrites(
 export async function beginWrites(
   context: WriteContext,
   { inserts, updates, deletes }: PendingWrites,
+  mayHitAnyKey = false,
 ): Promise<LinksFor> {
-  const { router, connections, ids, signal } = context;
-  const shardsOf = ({ mapper, token }: ObjectState) =>
-    mapper.isSharded ? [router.member(token, `The identity token of a ${mapper.name}`)] : sharedShards(context, mapper);
-  const links = new Map<unknown, ShardLink[]>();
-  const shards = new Set<Shard>();
-  const linksFor: LinksFor = (state) =>
-    getOrCreate(links, state.mapper.isSharded ? state.token : state.mapper.root, () =>
-      shardsOf(state).map((shard) => {
-        shards.add(shard);
-        return connections.link(shard, signal);
-      }),
-    );
-  for (const states of [inserts, updates, deletes]) for (const state of states) linksFor(state);
-  await connections.enterAll([...shards], signal);
+  const { router, connections, ids, signal, pin, tenant, objects } = context;
+  const shardsOf = (state: ObjectState) =>
+    state.mapper.isSharded
+      ? [router.member(state.token, `The identity token of a ${state.mapper.name}`)]
+      : sharedShards(context, state.mapper);
+  const reaches = new Map<Shard, Reach>();
+  const targets = new Map<unknown, { links: ShardLink[]; reach: Reach }>();
+  const targetOf = (state: ObjectState) =>
+    getOrCreate(targets, state.mapper.isSharded ? tokenOf(state) : state.mapper.root, () => {
+      const shards = shardsOf(state);
+      const [reach] = shards.map((shard) => getOrCreate(reaches, shard, () => new Reach()));
+      reach.isReplicated ||= state.mapper.isReplicated;
+      if (state.mapper.isSharded && (tenant || mayHitAnyKey)) reach.absorb(pin.reachOf(undefined));
+      return { links: shards.map((shard) => pin.link(shard)), reach };
+    });
+  const needsKeys = router.layout.isMovable && !tenant;
+  for (const states of [inserts, updates, deletes]) {
+    for (const state of states) {
+      const { reach } = targetOf(state);
+      if (needsKeys && state.mapper.isSharded) reach.addRow(state, objects);
+    }
+  }
+  await pin.beginWriting(reaches);
   for (const blanks of groupBy(
     blanksOf(inserts, () => true),
     ({ state }) => state.token,
@@ -128,5 +140,5 @@ export async function beginWrites(
     fill(blanks, await ids.take(shardsOf(blanks[0].state)[0], blanks.length, router.layout, connections, signal));
   }
   takeParentKeys([...inserts, ...updates]);
-  return linksFor;
+  return (state) => targetOf(state).links;
 }

@@ -1,3 +1,4 @@
+import type { RawResult } from '../../lib/engines/engine.js';
 import { fanOut } from '../../lib/fan-out.js';
 import type { Mapper } from '../../lib/mapping/mapper.js';
 import type { Field } from '../../lib/mapping/model.js';
@@ -9,8 +10,8 @@ import type { SelectNode } from '../../lib/sql/tree.js';
 import { chunks, getOrCreate } from '../../lib/support.js';
 import { type Key, keyOfValues } from '../../lib/values/keys.js';
 import type { Row } from '../../lib/values/types.js';
+import type { Pin } from '../pin.js';
 import type { Shard } from '../shard.js';
-import type { WriteContext } from './context.js';
 
 /** Where a row is, and whose it is. `owner` is its shard key, or null for a row that has lost its parent. */
 export interface Whereabouts {
@@ -30,6 +31,20 @@ export function ownersQuery(mapper: Mapper, fields: readonly Field[], keys: read
   });
 }
 
+/** The shard key of each row that has one of these values of `fields`. */
+export async function ownersOf(
+  read: (query: SelectNode) => Promise<RawResult>,
+  mapper: Mapper,
+  fields: readonly Field[],
+  keys: readonly Row[],
+): Promise<Map<Key, unknown>> {
+  const owners = new Map<Key, unknown>();
+  for (const some of chunks(keys, KEYS_PER_STATEMENT))
+    for (const row of (await read(ownersQuery(mapper, fields, some))).rows)
+      owners.set(keyOfValues(row.slice(0, -1)), row.at(-1));
+  return owners;
+}
+
 interface Search {
   readonly mapper: Mapper;
   readonly wanted: Map<Shard, Map<Key, Row>>;
@@ -38,11 +53,13 @@ interface Search {
 
 /** Looks rows up in batches: ask for all that is needed, `run`, and ask again. */
 export class RowFinder {
-  readonly #context: WriteContext;
+  readonly #pin: Pin;
+  readonly #concurrency: number;
   readonly #searches = new Map<readonly Field[], Search>();
 
-  constructor(context: WriteContext) {
-    this.#context = context;
+  constructor(pin: Pin, concurrency: number) {
+    this.#pin = pin;
+    this.#concurrency = concurrency;
   }
 
   /** The rows on these shards that have these values. Undefined until `run` has looked. */
@@ -63,18 +80,14 @@ export class RowFinder {
 
   /** False when there was nothing to look for. */
   async run(): Promise<boolean> {
-    const { connections, signal, backend } = this.#context;
     const tasks = [...this.#searches].flatMap(([fields, search]) =>
       Array.from(search.wanted, ([shard, keys]) => ({ fields, search, shard, keys })),
     );
-    await fanOut(tasks, backend.concurrency, async ({ fields, search, shard, keys }) => {
+    await fanOut(tasks, this.#concurrency, async ({ fields, search, shard, keys }) => {
       search.wanted.delete(shard);
       const found = getOrCreate(search.found, shard, () => new Map());
-      for (const key of keys.keys()) found.set(key, null);
-      for (const some of chunks([...keys.values()], KEYS_PER_STATEMENT)) {
-        const { rows } = await connections.read(shard, ownersQuery(search.mapper, fields, some), signal);
-        for (const row of rows) found.set(keyOfValues(row.slice(0, -1)), { shard, owner: row.at(-1) });
-      }
+      const owners = await ownersOf((query) => this.#pin.read(shard, query), search.mapper, fields, [...keys.values()]);
+      for (const key of keys.keys()) found.set(key, owners.has(key) ? { shard, owner: owners.get(key) } : null);
     });
     return tasks.length > 0;
   }

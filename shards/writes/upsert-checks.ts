@@ -58,7 +58,7 @@ export async function checkConflictingRows(
   states: readonly ObjectState[],
   locator: Locator,
 ): Promise<void> {
-  const { tenant, router, connections, signal } = context;
+  const { tenant, router, pin } = context;
   const placing = placingChanges(context, mapper, conflict).filter(({ field }) => !conflict.fields.includes(field));
   await checkConstants(
     context,
@@ -80,11 +80,9 @@ export async function checkConflictingRows(
     for (const same of byTarget.values())
       if (same.some((state) => !isSameValue(owners.get(state), owners.get(same[0])))) throw failure();
     for (const some of chunks(targets, KEYS_PER_STATEMENT)) {
-      const { rows } = await connections.read(
-        router.member(token, 'A row'),
-        ownersQuery(mapper, conflict.fields, some, true),
-        signal,
-      );
+      const { rows } = await pin
+        .link(router.member(token, 'A row'))
+        .run(ownersQuery(mapper, conflict.fields, some, true));
       for (const row of rows)
         if (!isSameValue(row.at(-1), owners.get(byTarget.get(keyOfValues(row.slice(0, -1)))?.[0] as ObjectState)))
           throw failure();

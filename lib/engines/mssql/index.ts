@@ -1,12 +1,12 @@
-import { DEFAULT_LOCK_TIMEOUT_MS, type Dialect, type Driver, Engine, type EngineOptions } from '../engine.js';
-import { checkCount, checkEngineOptions, checkServerAddress } from '../options.js';
+import { DEFAULT_LOCK_TIMEOUT_MS, type Dialect, type Driver, Engine, type ServerOptions } from '../engine.js';
+import { checkCount, checkEngineOptions, checkServerAddress, withReplicas } from '../options.js';
 import { MssqlCompiler } from './compiler.js';
 import { diagnoseMssql } from './errors.js';
 import { MssqlSchema } from './schema.js';
 import { MssqlServer } from './server.js';
 
 /** Options of `mssql()`. */
-export interface MssqlOptions extends EngineOptions {
+export interface MssqlOptions extends ServerOptions {
   /** The most connections for statements. The default is the driver configuration's `pool.max`, or 10. */
   readonly poolSize?: number;
 }
@@ -54,7 +54,8 @@ class MssqlEngine extends Engine {
 /** A shard in SQL Server 2019 or later, through `mssql`. It takes a URL, a connection string or the configuration of a pool. */
 export function mssql(urlOrConfig: string | object | undefined, options: MssqlOptions = {}): Engine {
   checkServerAddress(urlOrConfig, 'mssql()');
-  checkEngineOptions(options, ['poolSize'], 'mssql()');
+  checkEngineOptions(options, ['poolSize', 'replicas'], 'mssql()');
   checkCount(options.poolSize, 'poolSize of mssql()');
-  return new MssqlEngine(typeof urlOrConfig === 'string' ? urlOrConfig : { ...urlOrConfig }, options);
+  const primary = new MssqlEngine(typeof urlOrConfig === 'string' ? urlOrConfig : { ...urlOrConfig }, options);
+  return withReplicas(primary, options, mssql);
 }

@@ -53,6 +53,9 @@ export const MSSQL_INTROSPECTION: Introspection = {
     JOIN sys.foreign_key_columns AS k ON k.constraint_object_id = f.object_id
     ORDER BY t.name, f.name, k.constraint_column_id`,
   ),
+  checks: statementText(
+    `SELECT t.name, c.name, c.definition FROM ${TABLES} JOIN sys.check_constraints AS c ON c.parent_object_id = t.object_id`,
+  ),
   isBinary: (collation) => collation.toUpperCase().endsWith('_BIN2_UTF8'),
   storedType,
 };

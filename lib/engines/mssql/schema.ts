@@ -1,7 +1,9 @@
 import { indexName, SchemaDialect, statementText } from '../../schema/ddl.js';
+import type { StoredType } from '../../schema/introspection.js';
 import type { CompiledSql } from '../../sql/compiler/statements.js';
 import type { Table, TableColumn, TableForeignKey, TableIndex } from '../../sql/table.js';
 import type { SqlType } from '../../values/types.js';
+import { MssqlChanges } from './alterations.js';
 import { MSSQL_INTROSPECTION } from './introspection.js';
 import {
   asBinaryText,
@@ -27,7 +29,12 @@ const storedType = ({ type }: TableColumn): string => typeName(type).replace('ma
 
 export class MssqlSchema extends SchemaDialect {
   readonly introspection = MSSQL_INTROSPECTION;
-  protected readonly engine = 'mssql';
+  readonly engine = 'mssql';
+  override readonly rebuildsIndexes = true;
+
+  changesTo(...[table, send]: Parameters<SchemaDialect['changesTo']>): MssqlChanges {
+    return new MssqlChanges(this, table, send);
+  }
 
   listTables(): CompiledSql {
     return statementText('SELECT name FROM sys.tables WHERE schema_id = SCHEMA_ID()');
@@ -42,16 +49,19 @@ export class MssqlSchema extends SchemaDialect {
     ];
   }
 
+  override sharedRead(table: Table, keys: readonly string[]): CompiledSql {
+    return super.sharedRead(table, keys, ' WITH (REPEATABLEREAD)');
+  }
+
   /** An unbounded column cannot be part of a key, so an index that only speeds up reads ends before it. */
-  override createTables(tables: readonly Table[]): string[] {
-    const shortened = (table: Table, index: TableIndex): TableIndex[] => {
-      const end = index.unique ? -1 : index.columns.findIndex(isUnbounded);
-      if (end < 0) return [index];
-      return end === 0 ? [] : [{ ...index, columns: index.columns.slice(0, end), name: indexName(table, index) }];
-    };
-    return super.createTables(
-      tables.map((table) => ({ ...table, indexes: table.indexes.flatMap((index) => shortened(table, index)) })),
-    );
+  override asStored(table: Table, index: TableIndex): TableIndex[] {
+    const end = index.unique ? -1 : index.columns.findIndex(isUnbounded);
+    if (end < 0) return [index];
+    return end === 0 ? [] : [{ ...index, columns: index.columns.slice(0, end), name: indexName(table, index) }];
+  }
+
+  override lengthIn({ name, size }: StoredType): number {
+    return name === 'text' ? Math.floor(size[0] / 4) : size[0];
   }
 
   /** Tables may refer to each other in a cycle, so their foreign keys go first. */
@@ -65,20 +75,20 @@ export class MssqlSchema extends SchemaDialect {
     ];
   }
 
-  protected override quote(name: string): string {
+  override quote(name: string): string {
     return quoteName(name);
   }
 
-  protected override textLiteral(text: string): string {
+  override textLiteral(text: string): string {
     return `N${super.textLiteral(text)}`;
   }
 
-  protected columnType(column: TableColumn): string {
+  columnType(column: TableColumn): string {
     if (column.serial) return 'bigint IDENTITY(1, 1)';
     return storedType(column) + (isBinaryText(column.type) ? ` COLLATE ${BINARY_COLLATION}` : '');
   }
 
-  protected override columnDefinition(column: TableColumn): string {
+  override columnDefinition(column: TableColumn): string {
     const { type, computed } = column;
     const name = this.quote(column.name);
     if (computed) {
@@ -88,17 +98,24 @@ export class MssqlSchema extends SchemaDialect {
         : `CAST(${sql} AS ${storedType(column)})`;
       return `${name} AS ${converted} PERSISTED`;
     }
-    const definition = super.columnDefinition(column);
-    const countsCharacters = type.name === 'text' && type.length !== undefined && !type.values;
-    return countsCharacters ? `${definition} CHECK (${lengthOf(name)} <= ${type.length})` : definition;
+    return super.columnDefinition(column);
   }
 
-  protected override nullability(column: TableColumn): string {
+  /** Sizes count bytes, so a check counts the characters. */
+  override memberCheck(column: TableColumn): string | undefined {
+    const { name, type } = column;
+    const isBounded = type.name === 'text' && type.length !== undefined;
+    return (
+      super.memberCheck(column) ?? (isBounded ? `CHECK (${lengthOf(this.quote(name))} <= ${type.length})` : undefined)
+    );
+  }
+
+  override nullability(column: TableColumn): string {
     return column.nullable ? ' NULL' : ' NOT NULL';
   }
 
   /** A plain unique index admits only one NULL. */
-  protected override createIndex(table: Table, index: TableIndex): string {
+  override createIndex(table: Table, index: TableIndex): string {
     const present = index.columns
       .filter((column) => index.unique && column.nullable)
       .map(({ name }) => `${this.quote(name)} IS NOT NULL`);
@@ -106,7 +123,7 @@ export class MssqlSchema extends SchemaDialect {
   }
 
   /** There is no RESTRICT, and the default refuses the delete as well. */
-  protected override foreignKey(table: Table, key: TableForeignKey): string {
+  override foreignKey(table: Table, key: TableForeignKey): string {
     return super.foreignKey(table, key.onDelete === 'restrict' ? { ...key, onDelete: undefined } : key);
   }
 }

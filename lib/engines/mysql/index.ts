@@ -1,7 +1,7 @@
 import { MappingError } from '../../errors.js';
 import { statementText } from '../../schema/ddl.js';
-import { DEFAULT_LOCK_TIMEOUT_MS, type Dialect, type Driver, Engine, type EngineOptions } from '../engine.js';
-import { checkChoice, checkCount, checkEngineOptions, checkServerAddress } from '../options.js';
+import { DEFAULT_LOCK_TIMEOUT_MS, type Dialect, type Driver, Engine, type ServerOptions } from '../engine.js';
+import { checkChoice, checkCount, checkEngineOptions, checkServerAddress, withReplicas } from '../options.js';
 import { DEFAULT_POOL_SIZE } from '../pooled-server.js';
 import { MysqlCompiler } from './compiler.js';
 import { diagnoseMysql } from './errors.js';
@@ -10,7 +10,7 @@ import { MysqlSchema } from './schema.js';
 import { MysqlServer } from './server.js';
 
 /** Options of `mysql()`. */
-export interface MysqlOptions extends EngineOptions {
+export interface MysqlOptions extends ServerOptions {
   /** The most connections for statements. The default is the driver configuration's `connectionLimit`, or 10. */
   readonly poolSize?: number;
   /** The server that `toSql` writes for; the default is MariaDB. A cluster asks the server itself. */
@@ -71,10 +71,11 @@ class MysqlEngine extends Engine {
 /** A shard in MariaDB 10.6 or MySQL 8.0.31 or later, through `mysql2`. It takes a URL or the configuration of a pool. */
 export function mysql(urlOrConfig: string | object | undefined, options: MysqlOptions = {}): Engine {
   checkServerAddress(urlOrConfig, 'mysql()');
-  checkEngineOptions(options, ['poolSize', 'flavor'], 'mysql()');
+  checkEngineOptions(options, ['poolSize', 'replicas', 'flavor'], 'mysql()');
   checkCount(options.poolSize, 'poolSize of mysql()');
   checkChoice(options.flavor, ['mariadb', 'mysql'], 'flavor of mysql()');
   if (typeof urlOrConfig === 'string' && !URL.canParse(urlOrConfig))
     throw new MappingError('mysql() takes a URL of the form mysql://user:password@host/database.');
-  return new MysqlEngine(typeof urlOrConfig === 'string' ? { uri: urlOrConfig } : { ...urlOrConfig }, options);
+  const primary = new MysqlEngine(typeof urlOrConfig === 'string' ? { uri: urlOrConfig } : { ...urlOrConfig }, options);
+  return withReplicas(primary, options, mysql);
 }

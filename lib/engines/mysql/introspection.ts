@@ -33,6 +33,13 @@ export function mysqlIntrospection({ isMariaDb, binaryCollation }: Flavor): Intr
       WHERE k.table_schema = database() AND r.constraint_schema = database() AND k.referenced_table_name IS NOT NULL
       ORDER BY k.table_name, k.constraint_name, k.ordinal_position`,
     ),
+    checks: statementText(
+      isMariaDb
+        ? 'SELECT table_name, constraint_name, check_clause FROM information_schema.check_constraints WHERE constraint_schema = database()'
+        : `SELECT t.table_name, c.constraint_name, c.check_clause FROM information_schema.check_constraints c
+        JOIN information_schema.table_constraints t USING (constraint_schema, constraint_name) WHERE c.constraint_schema = database()`,
+    ),
+    usesBackslashes: true,
     // utf8mb4_bin will not do: it ignores trailing spaces.
     isBinary: (collation) => collation === binaryCollation,
     storedType,

@@ -3,6 +3,7 @@ import type { Introspection } from '../../schema/introspection.js';
 import type { CompiledSql } from '../../sql/compiler/statements.js';
 import type { Table, TableColumn, TableIndex } from '../../sql/table.js';
 import type { SqlType } from '../../values/types.js';
+import { MysqlChanges } from './alterations.js';
 import { type Flavor, quoteName } from './flavors.js';
 import { mysqlIntrospection } from './introspection.js';
 
@@ -27,13 +28,17 @@ function boundedLength(type: SqlType): number | undefined {
 
 export class MysqlSchema extends SchemaDialect {
   readonly introspection: Introspection;
-  protected readonly engine = 'mysql';
+  readonly engine = 'mysql';
   readonly #flavor: Flavor;
 
   constructor(flavor: Flavor) {
     super();
     this.#flavor = flavor;
     this.introspection = mysqlIntrospection(flavor);
+  }
+
+  changesTo(...[table, send]: Parameters<SchemaDialect['changesTo']>): MysqlChanges {
+    return new MysqlChanges(this, table, send);
   }
 
   listTables(): CompiledSql {
@@ -51,6 +56,14 @@ export class MysqlSchema extends SchemaDialect {
     return [statementText('SET foreign_key_checks = 1'), statementText(`DO release_lock(${LOCK_NAME})`)];
   }
 
+  override sharedRead(table: Table, keys: readonly string[]): CompiledSql {
+    return statementText(`${super.sharedRead(table, keys).sql} LOCK IN SHARE MODE`);
+  }
+
+  override checkForeignKeys(on: boolean): CompiledSql[] {
+    return [statementText(`SET foreign_key_checks = ${Number(on)}`)];
+  }
+
   /** DDL commits here, so each table is made whole in one statement. With the checks off it may name a later one. */
   override createTables(tables: readonly Table[]): string[] {
     return tables.map((table) => {
@@ -66,15 +79,15 @@ export class MysqlSchema extends SchemaDialect {
     return names.length === 0 ? [] : [`DROP TABLE IF EXISTS ${names.map(quoteName).join(', ')}`];
   }
 
-  protected override quote(name: string): string {
+  override quote(name: string): string {
     return quoteName(name);
   }
 
-  protected override textLiteral(text: string): string {
+  override textLiteral(text: string): string {
     return super.textLiteral(text.replaceAll('\\', '\\\\'));
   }
 
-  protected columnType({ type, serial }: TableColumn): string {
+  columnType({ type, serial }: TableColumn): string {
     if (serial) return 'BIGINT AUTO_INCREMENT';
     if (type.name === 'decimal') return `DECIMAL(${type.precision}, ${type.scale})`;
     if (type.name in TYPE_NAMES) return TYPE_NAMES[type.name as keyof typeof TYPE_NAMES];
@@ -84,7 +97,7 @@ export class MysqlSchema extends SchemaDialect {
     return `${length === undefined ? 'LONGTEXT' : `VARCHAR(${length})`} CHARACTER SET utf8mb4${collation}`;
   }
 
-  protected override columnDefinition(column: TableColumn): string {
+  override columnDefinition(column: TableColumn): string {
     const { length } = column.type;
     const definition = super.columnDefinition(column);
     const isUnbounded = length !== undefined && length > LONGEST_VARCHAR && !column.type.values;
@@ -92,7 +105,7 @@ export class MysqlSchema extends SchemaDialect {
   }
 
   /** MariaDB allows no NOT NULL on a computed column. */
-  protected override nullability(column: TableColumn): string {
+  override nullability(column: TableColumn): string {
     return column.computed ? '' : super.nullability(column);
   }
 

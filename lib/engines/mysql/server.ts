@@ -70,7 +70,7 @@ export class MysqlServer extends PooledServer<mysql.Pool> {
     });
 
   async flavor(): Promise<Flavor> {
-    if (!this.#flavor) (await this.connect('transaction', {})).release(true);
+    if (!this.#flavor) (await this.connect('apart', {})).release(true);
     return present(this.#flavor);
   }
 }

@@ -65,8 +65,27 @@ export class PostgresConnection implements Connection, Interruptible {
     }
   }
 
+  /** A guard that does not hold divides by zero, which ends the script before its COMMIT. */
+  async commitIf(guard: string): Promise<boolean> {
+    try {
+      await this.#send(`SAVEPOINT shardwise_guard; ${guard}; COMMIT`, undefined, undefined, {});
+      this.#inTransaction = false;
+      return true;
+    } catch (error) {
+      if ((error as { code?: string }).code !== '22012') throw error;
+      await this.#send('ROLLBACK TO SAVEPOINT shardwise_guard', undefined, undefined, {}).catch(() =>
+        Promise.reject(error),
+      );
+      return false;
+    }
+  }
+
   async query(sql: CompiledSql, options: RunOptions): Promise<RawResult> {
     if (sql.raw && !this.#inTransaction) return this.#readRaw(sql, options);
+    if (sql.isScript) {
+      const [{ rows }] = [await this.#send(sql.sql, undefined, undefined, options)].flat().slice(-1);
+      return { rows, rowCount: rows.length };
+    }
     if (sql.raw) await this.#lookIn(sql.schema, options);
     try {
       const result = await this.#send(sql.sql, sql.params, this.#names.of(sql), options);

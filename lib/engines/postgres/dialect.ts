@@ -30,6 +30,10 @@ export function postgresDialect(traits: PostgresTraits, returning: boolean, canP
     },
 
     compiler: (shard) => new PostgresCompiler(shard, traits),
+    advanceSerial: (table, past) => ({
+      sql: 'SELECT setval(own, $3::bigint) FROM (SELECT pg_get_serial_sequence($1, $2)::regclass) AS counter (own) WHERE nextval(own) < $3::bigint',
+      params: [schema.tableName(table.name), table.primaryKey[0].name, past],
+    }),
     reserveSerials: (table, count) => ({
       sql: {
         sql: 'SELECT nextval(pg_get_serial_sequence($1, $2)) FROM generate_series(1, $3::integer) ORDER BY 1',

@@ -1,15 +1,15 @@
 import { MappingError } from '../../errors.js';
 import { MAX_NAME_BYTES } from '../../sql/names.js';
 import { getOrCreate } from '../../support.js';
-import { DEFAULT_LOCK_TIMEOUT_MS, type Dialect, type Driver, Engine, type EngineOptions } from '../engine.js';
-import { checkChoice, checkCount, checkEngineOptions, checkServerAddress } from '../options.js';
+import { DEFAULT_LOCK_TIMEOUT_MS, type Dialect, type Driver, Engine, type ServerOptions } from '../engine.js';
+import { checkChoice, checkCount, checkEngineOptions, checkServerAddress, withReplicas } from '../options.js';
 import { DEFAULT_POOL_SIZE, serverKey } from '../pooled-server.js';
 import { CASE_COLLATIONS, postgresDialect } from './dialect.js';
 import { diagnosePostgres } from './errors.js';
 import { PostgresServer } from './server.js';
 
 /** Options of `postgres()`. */
-export interface PostgresOptions extends EngineOptions {
+export interface PostgresOptions extends ServerOptions {
   /** The schema that holds the shard's tables. Shards that are schemas of one database share a pool. */
   readonly schema?: string;
   /** The most connections for statements. The default is the driver configuration's `max`, or 10. */
@@ -58,7 +58,7 @@ class PostgresEngine extends Engine {
 /** A shard in PostgreSQL 13 or later, through `pg`. It takes a URL or the configuration of a `pg.Pool`. */
 export function postgres(urlOrConfig: string | object | undefined, options: PostgresOptions = {}): Engine {
   checkServerAddress(urlOrConfig, 'postgres()');
-  checkEngineOptions(options, ['schema', 'poolSize', 'prepare'], 'postgres()');
+  checkEngineOptions(options, ['schema', 'poolSize', 'replicas', 'prepare'], 'postgres()');
   checkCount(options.poolSize, 'poolSize of postgres()');
   checkChoice(options.prepare, [true, false], 'prepare of postgres()');
   const { schema } = options;
@@ -68,8 +68,9 @@ export function postgres(urlOrConfig: string | object | undefined, options: Post
   ) {
     throw new MappingError(`The option schema of postgres() takes a name of 1 to ${MAX_NAME_BYTES} bytes.`);
   }
-  return new PostgresEngine(
+  const primary = new PostgresEngine(
     typeof urlOrConfig === 'string' ? { connectionString: urlOrConfig } : { ...urlOrConfig },
     options,
   );
+  return withReplicas(primary, options, postgres);
 }

@@ -55,6 +55,9 @@ export function postgresIntrospection(schema: string | undefined): Introspection
       JOIN pg_catalog.pg_attribute a ON a.attrelid = t.oid AND a.attnum = k.own
       JOIN pg_catalog.pg_attribute b ON b.attrelid = r.oid AND b.attnum = k.other ORDER BY 1, 2, k.place`,
     ),
+    checks: inSchema(
+      `SELECT t.relname, c.conname, pg_get_constraintdef(c.oid) FROM ${TABLES} JOIN pg_catalog.pg_constraint c ON c.conrelid = t.oid AND c.contype = 'c'`,
+    ),
     isBinary: (collation) => /^(C|POSIX|ucs_basic|pg_c_utf8|pg_unicode_fast|C\.utf-?8)$/i.test(collation),
     storedType,
   };

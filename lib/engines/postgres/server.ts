@@ -76,7 +76,7 @@ export class PostgresServer extends PooledServer<pg.Pool> {
   }
 
   async caseCollation(options: RunOptions = {}): Promise<string> {
-    if (this.#caseCollation === undefined) (await this.connect('transaction', options)).release(true);
+    if (this.#caseCollation === undefined) (await this.connect('apart', options)).release(true);
     return String(this.#caseCollation);
   }
 }

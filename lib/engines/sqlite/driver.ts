@@ -3,7 +3,7 @@ import { tmpdir } from 'node:os';
 import { join, resolve } from 'node:path';
 import type { CompiledSql } from '../../sql/compiler/statements.js';
 import { getOrCreate } from '../../support.js';
-import type { Connection, Dialect, Driver, RawResult, RunOptions } from '../engine.js';
+import type { Connection, Dialect, Driver, PoolUsage, RawResult, RunOptions } from '../engine.js';
 import { Gate } from '../gate.js';
 import { loadDriver } from '../options.js';
 import { type ConnectionHome, closeHandle, SqliteConnection, whenFree } from './connection.js';
@@ -52,6 +52,10 @@ export class SqliteDriver implements Driver, ConnectionHome {
 
   get writers(): Gate {
     return this.#queue.gate;
+  }
+
+  usage(): PoolUsage {
+    return this.writers.usage;
   }
 
   async detectDialect(): Promise<Dialect> {

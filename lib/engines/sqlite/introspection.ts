@@ -1,38 +1,9 @@
 import { statementText } from '../../schema/ddl.js';
 import { type Introspection, type StoredType, splitType } from '../../schema/introspection.js';
+import { columnOf, parseCreateTable, positionOf, unquote } from './definitions.js';
 
 const TABLES =
   "(SELECT name, sql FROM sqlite_schema WHERE type = 'table' AND name NOT LIKE 'sqlite!_%' ESCAPE '!') AS t";
-const TOKEN = /--[^\n]*|\/\*[\s\S]*?\*\/|'(?:[^']|'')*'|"(?:[^"]|"")*"|`(?:[^`]|``)*`|\[[^\]]*\]|[(),]|[^\s(),'"`[]+/g;
-
-export function unquote(token: string): string {
-  if (token.startsWith('[')) return token.slice(1, -1);
-  return /^["'`]/.test(token) ? token.slice(1, -1).replaceAll(token[0].repeat(2), token[0]) : token;
-}
-
-/** One column or constraint of a CREATE TABLE. `words` leaves out what is inside brackets. */
-export interface Definition {
-  readonly text: string;
-  readonly words: readonly string[];
-}
-
-/** SQLite keeps some facts about a table only in the text that created it. */
-export function definitionsIn(createTable: string): Definition[] {
-  const definitions: Definition[] = [];
-  let [depth, start] = [0, 0];
-  let words: string[] = [];
-  for (const { 0: token, index } of createTable.matchAll(TOKEN)) {
-    if (depth === 1 && (token === ',' || token === ')')) {
-      definitions.push({ text: createTable.slice(start, index), words });
-      [start, words] = [index + 1, []];
-      if (token === ')') break;
-    } else if (token === '(') {
-      if (depth++ === 0) start = index + 1;
-    } else if (token === ')') depth--;
-    else if (depth === 1 && !/^(--|\/\*)/.test(token)) words.push(token);
-  }
-  return definitions;
-}
 
 /** A declared type only gives a column its affinity, and no size is enforced. */
 function storedType(spelling: string): StoredType {
@@ -60,9 +31,14 @@ export const SQLITE_INTROSPECTION: Introspection = {
       coalesce(k."to", (SELECT name FROM pragma_table_info(k."table") WHERE pk = k.seq + 1)), k.on_delete
     FROM ${TABLES}, pragma_foreign_key_list(t.name) AS k ORDER BY t.name, k.id, k.seq`,
   ),
+  checks: statementText(`SELECT t.name, '', t.sql FROM ${TABLES} WHERE t.sql LIKE '%CHECK%' OR t.sql LIKE '%check%'`),
+  checksIn: (createTable) =>
+    parseCreateTable(createTable)
+      .definitions.filter((own) => columnOf(own) !== undefined)
+      .flatMap((own) => own.filter((_, i) => /^check$/i.test(own[i - 1]))),
   collationOf(column, createTable) {
-    const { words = [] } = definitionsIn(createTable).find((own) => unquote(own.words[0] ?? '') === column) ?? {};
-    const at = words.findLastIndex((word) => word.toUpperCase() === 'COLLATE');
+    const words = parseCreateTable(createTable).definitions.find((own) => columnOf(own) === column.toLowerCase()) ?? [];
+    const at = positionOf(words, 'COLLATE');
     return at < 0 ? 'BINARY' : unquote(words[at + 1]).toUpperCase();
   },
   isBinary: (collation) => collation === 'BINARY',

@@ -2,12 +2,17 @@ import { constraintsOf, SchemaDialect, statementText } from '../../schema/ddl.js
 import type { CompiledSql } from '../../sql/compiler/statements.js';
 import type { EngineSql, Table, TableColumn } from '../../sql/table.js';
 import { isWhole } from '../../values/types.js';
+import { SqliteChanges } from './alterations.js';
 import { isWideDecimal } from './encoding.js';
 import { SQLITE_INTROSPECTION } from './introspection.js';
 
 export class SqliteSchema extends SchemaDialect {
   readonly introspection = SQLITE_INTROSPECTION;
-  protected readonly engine = 'sqlite';
+  readonly engine = 'sqlite';
+
+  changesTo(...[table, send]: Parameters<SchemaDialect['changesTo']>): SqliteChanges {
+    return new SqliteChanges(this, table, send);
+  }
 
   listTables(): CompiledSql {
     return statementText("SELECT name FROM sqlite_schema WHERE type = 'table'");
@@ -24,11 +29,19 @@ export class SqliteSchema extends SchemaDialect {
     ]);
   }
 
+  /** Dropping the old copy of a table would otherwise delete the rows that refer to it. */
+  override aroundAlterations(): { before: CompiledSql[]; after: CompiledSql[] } {
+    return {
+      before: [statementText('PRAGMA foreign_keys = OFF')],
+      after: ['PRAGMA foreign_keys = ON', 'PRAGMA legacy_alter_table = OFF'].map((sql) => statementText(sql)),
+    };
+  }
+
   dropTables(names: readonly string[]): string[] {
     return ['PRAGMA defer_foreign_keys = ON', ...names.map((name) => `DROP TABLE IF EXISTS ${this.quote(name)}`)];
   }
 
-  protected columnType({ type, serial }: TableColumn): string {
+  columnType({ type, serial }: TableColumn): string {
     if (serial) return 'INTEGER PRIMARY KEY AUTOINCREMENT';
     if (isWhole(type) || type.name === 'boolean') return 'INTEGER';
     if (type.name === 'real' || (type.name === 'decimal' && !isWideDecimal(type))) return 'REAL';
@@ -40,7 +53,7 @@ export class SqliteSchema extends SchemaDialect {
   }
 
   /** Values made by SQL must have the same form as the ones that we write, or they would not compare. */
-  protected override columnSql(column: TableColumn, sql: EngineSql): string {
+  override columnSql(column: TableColumn, sql: EngineSql): string {
     const text = super.columnSql(column, sql);
     const { type } = column;
     if (type.name === 'timestamp') return `strftime('%Y-%m-%dT%H:%M:%fZ', ${text})`;

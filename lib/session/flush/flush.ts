@@ -42,6 +42,7 @@ export class Flush {
     const signal = this.#signal;
     const { unit } = querier;
     const { backend, journal } = unit;
+    await backend.followMoves(signal);
     const reassigned = [...unit.dirty].filter((state) => mayBeUnchanged(state) && !unit.marked.has(state));
     if (reassigned.length > 0) await reloadColumns(querier, reassigned, [], { signal });
     await ensureColumns(
@@ -59,7 +60,7 @@ export class Flush {
     const touched = [...unit.dirty].filter((state) => !doomed.has(state));
     const updates = touched.filter((state) => state.hasChanges);
     const deletes = [...doomed].filter((state) => unit.has(state));
-    const removals = associationsToDelete(unit, doomed);
+
     const taken = new Map([...inserts, ...touched].map((state) => [state, takeRelationships(state)]));
     for (const state of unit.pending) journal.recordGiven(state);
     for (const state of [...inserts, ...updates]) checkParentsSaved(state);
@@ -67,7 +68,8 @@ export class Flush {
     for (const state of inserts) fillDefaults(state);
     for (const state of updates) clearLostParents(state);
 
-    const linksFor = await backend.place({ inserts, updates, deletes }, unit.objects, signal);
+    const linksFor = await backend.place({ inserts, updates, deletes }, signal);
+    const removals = associationsToDelete(unit, doomed);
     const replaced = await checkIdentities(querier, inserts, doomed, signal);
     const writer = new Writer(backend, linksFor, replaced);
     for (const state of [...inserts, ...updates]) writer.capture(state);
@@ -121,19 +123,16 @@ export class Flush {
   }
 
   async #removeAssociations(removals: readonly AssociationRemoval[]): Promise<void> {
-    const { backend, objects } = this.#querier.unit;
+    const { backend } = this.#querier.unit;
     for (const { statement, options } of removals) {
-      await backend.execute(
-        {
-          statement,
-          options: { ...options, synchronize: 'auto' },
-          purpose: 'cascade',
-          mayWrite: true,
-          signal: this.#signal,
-          effects: this.#effects,
-        },
-        objects,
-      );
+      await backend.execute({
+        statement,
+        options: { ...options, synchronize: 'auto' },
+        purpose: 'cascade',
+        mayWrite: true,
+        signal: this.#signal,
+        effects: this.#effects,
+      });
     }
   }
 

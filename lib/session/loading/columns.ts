@@ -5,6 +5,7 @@ import type { ObjectState } from '../../objects/state.js';
 import { UndeferOption } from '../../query/options.js';
 import { groupBy } from '../../support.js';
 import { dropFromRelationships } from '../effects.js';
+import { followingMoves } from '../relocation.js';
 import { type Occasion, onShardOf, type Querier, selectByKeys } from './queries.js';
 
 export async function inParallel<T>(
@@ -24,6 +25,18 @@ export async function reloadColumns(
   states: readonly ObjectState[],
   extra: readonly Field[],
   occasion: Partial<Occasion> = {},
+): Promise<ObjectState[]> {
+  const gone = await followingMoves(() => readAgain(querier, states, extra, occasion));
+  for (const state of gone) if (state.status === 'persistent') querier.unit.markDeleted(state);
+  dropFromRelationships(querier.unit, new Set(gone));
+  return gone;
+}
+
+async function readAgain(
+  querier: Querier,
+  states: readonly ObjectState[],
+  extra: readonly Field[],
+  occasion: Partial<Occasion>,
 ): Promise<ObjectState[]> {
   const gone: ObjectState[] = [];
   const groups = [...groupBy(states, (state) => state.mapper).values()].flatMap((group) => [
@@ -47,15 +60,13 @@ export async function reloadColumns(
       signal: occasion.signal,
       loose: occasion.loose,
       purpose: 'columns',
-      options: onShardOf(first),
+      options: onShardOf(group.find((state) => state.isAstray) ?? first),
       loadedFrom: first,
       refresh: true,
     });
     const alive = new Set(found.map(findState));
     for (const state of group) if (!alive.has(state)) gone.push(state);
   });
-  for (const state of gone) if (state.status === 'persistent') querier.unit.markDeleted(state);
-  dropFromRelationships(querier.unit, new Set(gone));
   return gone;
 }
 

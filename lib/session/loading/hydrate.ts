@@ -129,6 +129,7 @@ export class Hydration {
     const { objects, backend } = unit;
     const { lasting, homeToken, deleted } = this.#parts;
     const { loose } = this.#mode;
+    const isUnplaced = this.#parts.placement.version < backend.placement;
     const isDoubtful = !loose && unit.journal.wasBulkWritten(layout.mapper);
     const factories = layout.variants.map(({ mapper }) => objectFactory(mapper, backend.catalog.typeOf(mapper)));
     const gone =
@@ -168,6 +169,7 @@ export class Hydration {
       if (loose) table.setLoosely(key, state);
       else table.set(key, state);
       if (isDoubtful && !deleted) unit.journal.top.doubtfulStates.add(state);
+      if (isUnplaced) objects.unplaced.push(state);
       this.created.push(state);
       return state;
     };

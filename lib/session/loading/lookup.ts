@@ -38,7 +38,14 @@ export function readPrimaryKey(mapper: Mapper, given: unknown): Row {
 export function findInMemory(unit: Unit, { mapper, key, options: { shard } }: Lookup): ObjectState | undefined {
   const { objects, backend } = unit;
   const [state, other] = objects.find(mapper, keyOfValues(key), mapper.isSharded ? shard : undefined);
-  if (!state || other || objects.isStale(state) || unit.marked.has(state) || !state.mapper.isA(mapper))
+  if (
+    !state ||
+    other ||
+    state.isAstray ||
+    objects.isStale(state) ||
+    unit.marked.has(state) ||
+    !state.mapper.isA(mapper)
+  )
     return undefined;
   if (state.mapper.fields.some(({ index, spec }) => state.values[index] === undefined && !spec.deferred))
     return undefined;
@@ -66,7 +73,8 @@ export async function runLookups(
   const groupsOf = (same: Lookup[]) => [
     ...groupBy(
       same,
-      (lookup) => lookup.signal ?? JSON.stringify([lookup.options.shard, candidates.get(lookup)]),
+      (lookup) =>
+        lookup.signal ?? JSON.stringify([lookup.options.shard, lookup.options.replica, candidates.get(lookup)]),
     ).values(),
   ];
   const groups =
@@ -115,8 +123,8 @@ function settle(
   }
   [lookup.found] = states;
   if (lookup.found && shard === undefined) lookup.found.soleAt = unit.objects.now;
-  // A hook may only have hidden the row. Without one, a row that is not found is gone.
-  if (hasHooks || candidates) return;
+  // A hook may only have hidden the row, and a replica may not have it yet. Otherwise, a row that is not found is gone.
+  if (hasHooks || candidates || lookup.options.replica) return;
   const gone = unit.objects
     .find(mapper, keyOfValues(key), mapper.isSharded ? shard : undefined)
     .filter((state) => state !== lookup.found && state.mapper.isA(mapper));

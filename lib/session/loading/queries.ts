@@ -10,6 +10,7 @@ import { matchesKeys } from '../../sql/nodes.js';
 import type { Expr } from '../../sql/tree.js';
 import type { Row } from '../../values/types.js';
 import type { QueryOptions, Request } from '../backend.js';
+import { tokenOf } from '../relocation.js';
 import type { Unit } from '../unit.js';
 import type { HydrationMode } from './hydrate.js';
 
@@ -51,5 +52,5 @@ export function selectByKeys(
 }
 
 export function onShardOf(state: ObjectState): QueryOptions {
-  return state.mapper.isSharded && state.token !== undefined && !state.isNew ? { shard: state.token } : {};
+  return state.mapper.isSharded && state.token !== undefined && !state.isNew ? { shard: tokenOf(state) } : {};
 }

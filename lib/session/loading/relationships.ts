@@ -16,6 +16,7 @@ import { chunks, getOrCreate, groupBy } from '../../support.js';
 import { type Key, keyOfValues } from '../../values/keys.js';
 import { type Row, TEXT } from '../../values/types.js';
 import { KEYS_PER_STATEMENT } from '../read-back.js';
+import { followingMoves } from '../relocation.js';
 import { ensureColumns, inParallel } from './columns.js';
 import { isLoaded, takeMembers } from './members.js';
 import { hasKey, type Occasion, onShardOf, type Querier } from './queries.js';
@@ -116,7 +117,16 @@ function orderOf(relationship: Relationship, selected: EntityRef): SelectSpec['o
 }
 
 /** What the database holds for each owner, without changing the owners. */
-export async function fetchMembers(
+export function fetchMembers(
+  querier: Querier,
+  owners: readonly ObjectState[],
+  relationship: Relationship,
+  plan: LoadPlan,
+): Promise<Map<ObjectState, ObjectState[]>> {
+  return followingMoves(() => queryMembers(querier, owners, relationship, plan));
+}
+
+async function queryMembers(
   querier: Querier,
   owners: readonly ObjectState[],
   relationship: Relationship,
@@ -157,7 +167,7 @@ export async function fetchMembers(
       signal: plan.signal,
       loose: plan.loose,
       purpose: plan.purpose ?? 'relationship',
-      options: shard,
+      options: plan.options?.replica ? { ...shard, replica: true } : shard,
       loadedFrom: some[0],
     });
     const found = new Map<Key, Set<ObjectState>>();

@@ -9,6 +9,8 @@ export interface CompiledSql extends BoundSql {
   readonly raw?: boolean;
   /** It is run once, so preparing it gains nothing. */
   readonly once?: boolean;
+  /** It is several statements without parameters, and the last gives the result. */
+  readonly isScript?: boolean;
   /** The schema in which raw SQL looks for tables. */
   readonly schema?: string;
 }

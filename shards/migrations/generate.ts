@@ -1,0 +1,133 @@
+import { MappingError } from '../../lib/errors.js';
+import type { Catalog } from '../../lib/mapping/catalog.js';
+import { defaultOf } from '../../lib/mapping/fields.js';
+import { type Difference, differences } from '../../lib/schema/difference.js';
+import type { FoundTable } from '../../lib/schema/introspection.js';
+import type { Migration, MigrationStep } from '../../lib/schema/steps.js';
+import type { TableColumn } from '../../lib/sql/table.js';
+import { unique } from '../../lib/support.js';
+import { canonicalText } from '../../lib/values/canonical.js';
+import { describeShard } from '../admin/describe.js';
+import { keyAsText } from '../choosers/keys.js';
+import type { Runtime } from '../runtime.js';
+import type { Shard } from '../shard.js';
+import { survey, tablesOn } from '../topology/schema.js';
+import { readHistory, standingOf } from './history.js';
+import { tablesMadeBy } from './migrate.js';
+
+/** What `cluster.generateMigration` resolves to. */
+export interface MigrationDraft {
+  /** Empty when the databases are as the entities say. */
+  readonly steps: readonly MigrationStep[];
+  /** What needs a person: differences that no portable step mends, and drops that may be meant as renames. */
+  readonly notes: readonly string[];
+}
+
+const ORDER: readonly MigrationStep['op'][] = [
+  'dropForeignKey',
+  'createTable',
+  'addColumn',
+  'alterColumn',
+  'addIndex',
+  'dropIndex',
+  'addForeignKey',
+  'dropColumn',
+  'dropTable',
+];
+
+/** A field's fixed default, in a form that a file can hold. */
+function fillFor(catalog: Catalog, column: TableColumn): unknown {
+  const mapper = catalog.mappers.find(({ ownFields }) => ownFields.some((field) => field.column === column));
+  const field = mapper?.ownFields.find((own) => own.column === column);
+  if (!field || typeof field.spec.default?.value === 'function') return undefined;
+  const fill = (field === mapper?.discriminator ? mapper.identity : defaultOf(field)) ?? undefined;
+  return fill !== undefined && ['bigint', 'timestamp', 'bytes'].includes(column.type.name) ? keyAsText(fill) : fill;
+}
+
+export function driftOn(
+  catalog: Catalog,
+  shard: Shard,
+  isHome: boolean,
+  found: ReadonlyMap<string, FoundTable>,
+): Difference[] {
+  return tablesOn(catalog, isHome).flatMap((table) =>
+    differences(shard.dialect.schema, table, found.get(table.name.toLowerCase()), (column) =>
+      fillFor(catalog, column),
+    ).map((difference) =>
+      table.placement.kind === 'home'
+        ? { ...difference, steps: difference.steps.map((step) => ({ ...step, home: true })) }
+        : difference,
+    ),
+  );
+}
+
+function notesOn(steps: readonly MigrationStep[]): string[] {
+  return steps.flatMap((step) => {
+    if (
+      step.op === 'addColumn' &&
+      !step.column.nullable &&
+      !step.column.serverDefault &&
+      !step.column.computed &&
+      step.fill === undefined
+    )
+      return [`${step.table}.${step.column.name} needs a fill if the table has rows.`];
+    if (step.op === 'dropColumn' && steps.some((other) => other.op === 'addColumn' && other.table === step.table))
+      return [
+        `${step.table}.${step.column} is dropped and another column added. If it was renamed, use renameColumn instead, which keeps its values.`,
+      ];
+    return step.op === 'dropTable' && steps.some(({ op }) => op === 'createTable')
+      ? [`${step.table} is dropped and another table created. If it was renamed, use renameTable instead.`]
+      : [];
+  });
+}
+
+/** The steps that would make every shard as the entities say. Only a table that one of `migrations` made is ever dropped. */
+export async function generateMigration(
+  { topology, catalog }: Runtime,
+  migrations: readonly Migration[],
+): Promise<MigrationDraft> {
+  const { known, blank } = await survey(topology);
+  const home = (known && topology.shards.get(known.home)) ?? topology.defaultHome;
+  const unmapped = [...tablesMadeBy(migrations)].filter(
+    ([name]) => !catalog.tables.some((table) => table.name.toLowerCase() === name),
+  );
+  const steps = new Map<string, MigrationStep>();
+  const notes: string[] = [];
+  for (const shard of new Set([
+    home,
+    ...[...topology.shards.values()].filter((own) => !known || !blank.includes(own)),
+  ])) {
+    const [history, found] = [await readHistory(shard), await describeShard(shard)];
+    const pending = migrations.find((migration) => standingOf(history, migration) !== 'applied');
+    if (pending)
+      throw new MappingError(
+        `The migration '${pending.name}' is not applied on shard '${shard.id}', so its steps would be generated again. Migrate first.`,
+        { shard: shard.id },
+      );
+    const drift = driftOn(catalog, shard, shard === home, found);
+    const drops = unmapped.flatMap(([name, isHome]): MigrationStep[] => {
+      const table = found.get(name);
+      const place = isHome ? { home: true } : {};
+      return table
+        ? [
+            ...table.foreignKeys.map(({ columns }) => ({
+              op: 'dropForeignKey' as const,
+              table: table.name,
+              columns,
+              ...place,
+            })),
+            { op: 'dropTable', table: table.name, ...place },
+          ]
+        : [];
+    });
+    for (const step of [...drift.flatMap((difference) => difference.steps), ...drops])
+      steps.set(canonicalText(step), step);
+    notes.push(
+      ...drift
+        .filter((difference) => difference.steps.length === 0)
+        .map(({ message }) => `${message} Write a step of SQL for that.`),
+    );
+  }
+  const ordered = [...steps.values()].sort((a, b) => ORDER.indexOf(a.op) - ORDER.indexOf(b.op));
+  return { steps: ordered, notes: unique([...notes, ...notesOn(ordered)]) };
+}

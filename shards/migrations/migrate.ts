@@ -1,0 +1,234 @@
+import { throwIfAborted } from '../../lib/engines/failures.js';
+import { type ErrorClass, InvalidValueError, MappingError, ShardwiseError } from '../../lib/errors.js';
+import { dropsData, fillValue, type Site, StepTaker } from '../../lib/schema/apply-step.js';
+import type { FoundTable } from '../../lib/schema/introspection.js';
+import type { Migration, MigrationStep } from '../../lib/schema/steps.js';
+import { checkOptions } from '../../lib/support.js';
+import { Claim } from '../admin/claim.js';
+import { describeShard } from '../admin/describe.js';
+import { checkRunOptions } from '../admin/run-options.js';
+import type { Runtime } from '../runtime.js';
+import { preparedText, type Shard } from '../shard.js';
+import { clearCopies } from '../topology/joining.js';
+import { MIGRATIONS } from '../topology/own-tables.js';
+import { createMissing, createSchema, survey, tablesOn, withSchemaLock } from '../topology/schema.js';
+import { type History, readHistory, recordProgress, standingOf } from './history.js';
+
+/** The step that a shard is about to take. */
+export interface MigrationProgress {
+  readonly shard: string;
+  readonly migration: string;
+  /** It counts from 1. */
+  readonly step: number;
+  readonly steps: number;
+}
+
+/** Options of `cluster.migrate`. */
+export interface MigrateOptions {
+  /** Without it, a pending step that drops a table or a column, narrows a type, or deletes rows is refused. */
+  readonly allowDataLoss?: boolean;
+  /** Checks, says what would be applied, and changes nothing. */
+  readonly dryRun?: boolean;
+  readonly onProgress?: (progress: MigrationProgress) => unknown;
+  /** It stops before the next step. */
+  readonly signal?: AbortSignal;
+}
+
+/** What `cluster.migrate` resolves to. */
+export interface MigrationReport {
+  readonly dryRun: boolean;
+  /** Empty when every shard was up to date. */
+  readonly applied: readonly { readonly shard: string; readonly migration: string }[];
+}
+
+/** The tables that migrations have made and not dropped, by their last names in lower case, and whether each is on the home shard only. */
+export function tablesMadeBy(
+  migrations: readonly Migration[],
+  onStep?: (step: MigrationStep, isHome: boolean) => void,
+): Map<string, boolean> {
+  const tables = new Map<string, boolean>();
+  for (const step of migrations.flatMap(({ steps }) => steps)) {
+    const name = step.op === 'sql' ? '' : step.table.toLowerCase();
+    const known = tables.get(name);
+    if (step.op === 'createTable') tables.set(name, step.home === true);
+    onStep?.(step, step.home ?? tables.get(name) ?? false);
+    if (step.op === 'dropTable' || step.op === 'renameTable') tables.delete(name);
+    if (step.op === 'renameTable' && known !== undefined) tables.set(step.to.toLowerCase(), known);
+  }
+  return tables;
+}
+
+/** One call of `migrate`. */
+export class Migrator {
+  readonly #runtime: Runtime;
+  readonly #migrations: readonly Migration[];
+  readonly #options: MigrateOptions;
+  readonly #homeSteps = new Set<MigrationStep>();
+  /** The migrations make every table, so a new shard can be given them all and gets their raw SQL too. */
+  readonly #startFromNothing: boolean;
+
+  constructor(runtime: Runtime, migrations: readonly Migration[], options: MigrateOptions) {
+    checkOptions(options, ['allowDataLoss', 'dryRun', 'onProgress', 'signal'], 'migrate()', InvalidValueError);
+    checkRunOptions(options, 'migrate()');
+    if (![undefined, true, false].includes(options.allowDataLoss))
+      throw new InvalidValueError('The option allowDataLoss of migrate() takes true or false.');
+    this.#runtime = runtime;
+    this.#migrations = migrations;
+    this.#options = options;
+    const { tables } = runtime.catalog;
+    const isMappedHome = (step: MigrationStep) =>
+      step.op !== 'sql' &&
+      tables.some(
+        ({ name, placement }) => placement.kind === 'home' && name.toLowerCase() === step.table.toLowerCase(),
+      );
+    const made = tablesMadeBy(
+      migrations,
+      (step, isHome) => void ((isHome || (step.home === undefined && isMappedHome(step))) && this.#homeSteps.add(step)),
+    );
+    this.#startFromNothing = tablesOn(runtime.catalog, false).every(({ name }) => made.has(name.toLowerCase()));
+  }
+
+  #checkLoss(shard: Shard, { name, steps }: Migration, index: number, tables: ReadonlyMap<string, FoundTable>): void {
+    if (!dropsData(steps[index], shard.dialect.schema, tables) || this.#options.allowDataLoss) return;
+    throw new InvalidValueError(
+      `Step ${index + 1} of the migration '${name}' may drop data on shard '${shard.id}'. If that is meant, pass allowDataLoss: true, or --allow-data-loss.`,
+      { shard: shard.id },
+    );
+  }
+
+  /** Gives what is left to do on a shard, having refused all that can be known to be wrong. */
+  async #pendingOn(shard: Shard, home: Shard, hasData: boolean): Promise<Migration[]> {
+    const [history, tables] = [await readHistory(shard), await describeShard(shard)];
+    const changed = this.#migrations.find((migration) => standingOf(history, migration) === 'changed');
+    if (changed)
+      throw new MappingError(
+        `The migration '${changed.name}' has been changed since shard '${shard.id}' took its steps. Restore it, and put the change in a new one.`,
+        { shard: shard.id },
+      );
+    const pending = this.#migrations.filter((migration) => standingOf(history, migration) !== 'applied');
+    for (const migration of pending) {
+      for (const [index, step] of migration.steps.entries()) {
+        if (index < (history.get(migration.name)?.done ?? 0) || (shard !== home && this.#homeSteps.has(step))) continue;
+        if (step.op === 'addColumn' || step.op === 'alterColumn') fillValue(step);
+        if (hasData) this.#checkLoss(shard, migration, index, tables);
+        else dropsData(step, shard.dialect.schema, tables);
+      }
+    }
+    return pending;
+  }
+
+  /** The history is read under the shard's own lock, so no step is taken twice even if two runs meet. */
+  async #takeStep(shard: Shard, home: Shard, migration: Migration, index: number, hasData: boolean): Promise<void> {
+    const step: MigrationStep | undefined = migration.steps[index];
+    const isTaken = step !== undefined && (shard === home || !this.#homeSteps.has(step));
+    await withSchemaLock(
+      shard,
+      async (run, tables) => {
+        await createMissing(shard, run, [MIGRATIONS], tables);
+        const history: History = await readHistory(shard, run);
+        if (standingOf(history, migration) === 'applied' || (history.get(migration.name)?.done ?? 0) > index) return;
+        const { schema } = shard.dialect;
+        const site: Site = {
+          schema,
+          send: (sql, kind) => run(preparedText(sql, kind)),
+          run: (statement) => run(shard.prepare(statement, 'internal')),
+        };
+        for (const sql of schema.checkForeignKeys(true)) await site.send(sql, 'internal');
+        const taker = new StepTaker(site);
+        const found = isTaken && step.op !== 'sql' ? await taker.look() : new Map();
+        if (isTaken && hasData) this.#checkLoss(shard, migration, index, found);
+        if (isTaken) await taker.take(step).catch((error) => Promise.reject(shard.portable(error)));
+        await recordProgress(shard, run, history, migration, Math.min(index + 1, migration.steps.length));
+      },
+      isTaken && step.op !== 'sql',
+    );
+  }
+
+  async #apply(shard: Shard, home: Shard, migration: Migration, hasData: boolean): Promise<void> {
+    const { name, steps } = migration;
+    const done = (await readHistory(shard)).get(name)?.done ?? 0;
+    // A migration with no step left is still to be recorded as whole.
+    for (let index = done; index < Math.max(steps.length, done + 1); index++) {
+      await this.#options.onProgress?.({
+        shard: shard.id,
+        migration: name,
+        step: Math.min(index + 1, steps.length),
+        steps: steps.length,
+      });
+      throwIfAborted(this.#options.signal);
+      this.#runtime.topology.checkOpen();
+      await this.#takeStep(shard, home, migration, index, hasData).catch((error) => {
+        if (!(error instanceof ShardwiseError)) throw error;
+        const where = `Step ${index + 1} of the migration '${name}' failed on shard '${shard.id}', and a rerun goes on from there.`;
+        throw new (error.constructor as ErrorClass)(`${where} ${error.message}`, {
+          shard: shard.id,
+          cause: error.cause ?? error,
+        });
+      });
+    }
+  }
+
+  /** A shard with none of the entities' tables, or with only those that a run before this one gave it. */
+  async #isUnused(shard: Shard, isMember: boolean): Promise<boolean> {
+    const tables = await describeShard(shard);
+    if (!isMember && tables.has(MIGRATIONS.name))
+      return (await readHistory(shard)).size > 0 || !this.#hasEntityTables(tables);
+    return (
+      !this.#hasEntityTables(tables) && [...tables.keys()].every((name) => !isMember || name.startsWith('shardwise_'))
+    );
+  }
+
+  #hasEntityTables(tables: ReadonlyMap<string, FoundTable>): boolean {
+    return this.#runtime.catalog.tables.some(({ name }) => tables.has(name.toLowerCase()));
+  }
+
+  async #plan(): Promise<{
+    home: Shard;
+    added: Shard[];
+    work: Map<Shard, { pending: Migration[]; hasData: boolean }>;
+  }> {
+    const { topology } = this.#runtime;
+    const { known } = await survey(topology);
+    const layout = known && topology.checkMap(known);
+    const home = layout?.home ?? topology.defaultHome;
+    // A migration must reach every shard that is in use.
+    void layout?.copies;
+    const shards = [...new Set([home, ...topology.shards.values()])];
+    const added = shards.filter(
+      ({ id }) => layout && !layout.recordOf(id)?.joined && (layout.recordOf(id)?.late ?? !layout.recordOf(id)),
+    );
+    const work = new Map<Shard, { pending: Migration[]; hasData: boolean }>();
+    for (const shard of shards) {
+      const isUnused = await this.#isUnused(shard, !added.includes(shard));
+      if (!added.includes(shard) || (isUnused && this.#startFromNothing))
+        work.set(shard, { pending: await this.#pendingOn(shard, home, !isUnused), hasData: !isUnused });
+    }
+    return { home, added, work };
+  }
+
+  async run(): Promise<MigrationReport> {
+    const runtime = this.#runtime;
+    const { dryRun = false, signal } = this.#options;
+    const inOrder = ({ work }: { work: ReadonlyMap<Shard, { pending: readonly Migration[] }> }) =>
+      this.#migrations.flatMap((migration) =>
+        [...work].flatMap(([shard, { pending }]) => (pending.includes(migration) ? [{ shard, migration }] : [])),
+      );
+    const report = (plan: Parameters<typeof inOrder>[0]) => ({
+      dryRun,
+      applied: inOrder(plan).map(({ shard, migration }) => ({ shard: shard.id, migration: migration.name })),
+    });
+    const first = await this.#plan();
+    if (dryRun) return report(first);
+    if (!(await runtime.topology.readRecord(first.home))) await createSchema(runtime, () => false);
+    return Claim.hold(first.home, signal, async () => {
+      const plan = await this.#plan();
+      const { home, added, work } = plan;
+      // Each migration reaches every shard before the next begins, so that shards are never more than one apart.
+      for (const { shard, migration } of inOrder(plan))
+        await this.#apply(shard, home, migration, work.get(shard)?.hasData === true);
+      for (const shard of added.filter((own) => work.has(own))) await clearCopies(runtime, home, shard);
+      await createSchema(runtime, (shard) => !work.has(shard));
+      return report(plan);
+    });
+  }
+}
