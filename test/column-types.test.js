@@ -5,6 +5,7 @@ import {
   bytes,
   date,
   decimal,
+  directoryChooser,
   entity,
   enumOf,
   InvalidValueError,
@@ -22,7 +23,7 @@ import {
   update,
   uuid,
 } from 'shardwise';
-import { everywhere, onSqlite, refuses } from './support/clusters.js';
+import { everywhere, onSqlite, refuses, SETUPS, testOn } from './support/clusters.js';
 import { keyed, sharded } from './support/models.js';
 
 const SAMPLES = {
@@ -72,6 +73,16 @@ const rowsOf = (shift) =>
   );
 const inOrder = select(Sample).orderBy(Sample.c.tenant, Sample.c.id);
 const plain = (objects) => objects.map((object) => ({ ...object }));
+
+testOn({ mixed: SETUPS.mixed }, 'every type survives a move from each engine to each other', async (t, open) => {
+  const { cluster, read } = await open([Sample], { chooser: directoryChooser({ assign: () => 'a' }), leaseMs: 20 });
+  const rows = rowsOf(0).filter(({ tenant }) => tenant === 1);
+  await cluster.transaction((session) => session.execute(insert(Sample).values(rows)));
+  for (const to of 'bcacba') {
+    await cluster.moveKey(1, to);
+    t.deepEqual(plain(await read(inOrder, { shard: to })), rows);
+  }
+});
 
 everywhere('every type comes back as it went in, by insert, flush and batched update', async (t, open) => {
   const { session, read } = await open([Sample]);

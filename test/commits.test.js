@@ -2,6 +2,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import {
   CommitInDoubtError,
   count,
+  hashChooser,
   PartialCommitError,
   ShardUnavailableError,
   select,
@@ -147,6 +148,17 @@ testOn({ ...mixed, ...deciders }, 'recovery is safe beside live commits and anot
   isBusy = false;
   await Promise.all(recoveries);
   t.deepEqual([(await audit(cluster)).size, rolledBack, await preparedBranches(databases)], [40, 0, []]);
+});
+
+testOn({ postgres: SETUPS.postgres }, 'the fence of a lone commit takes no round trip of its own', async (t, open) => {
+  const { cluster, events } = await openBank(open, { chooser: hashChooser() });
+  await cluster.transaction((session) =>
+    session.execute(update(Account).set({ balance: 5 }).where(Account.c.id.eq(3))),
+  );
+  t.deepEqual(
+    events.map(({ kind }) => kind),
+    ['transaction', 'update', 'transaction'],
+  );
 });
 
 everywhere('recovery clears old records, and only those', async (t, open) => {

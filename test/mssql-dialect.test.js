@@ -132,8 +132,8 @@ test('the schema is valid, and keeps the meaning of each rule', async (t) => {
 });
 
 test('the queries of the catalog are valid T-SQL', (t) => {
-  const { columns, indexes, foreignKeys } = engine.dialect.schema.introspection;
-  for (const statement of [columns, indexes, foreignKeys]) t.deepEqual(faultsOf(statement), [], statement.sql);
+  const { columns, indexes, foreignKeys, checks } = engine.dialect.schema.introspection;
+  for (const statement of [columns, indexes, foreignKeys, checks]) t.deepEqual(faultsOf(statement), [], statement.sql);
 });
 
 test('random selects and writes compile to valid T-SQL', (t) => {

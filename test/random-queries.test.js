@@ -1,5 +1,6 @@
 import fc from 'fast-check';
 import { hashChooser, rangeChooser, toSql } from 'shardwise';
+import { pauseMove } from './moves/pausing.js';
 import { comparable, outcomeOf, Tally } from './random/compare.js';
 import { cases, checkSettings, choices, Dice, seed } from './random/dice.js';
 import { ENTITIES, fill, randomRows } from './random/model.js';
@@ -19,16 +20,22 @@ const CLUSTERS = {
       { shard: 'd', from: 7 },
     ]),
   },
-  'mixed by hash': { share: 0.4, setup: [['postgres'], ['sqlite'], ['mysql'], ['sqlite']], chooser: hashChooser() },
+  'mixed, in the middle of a move': {
+    share: 0.1,
+    setup: [['postgres'], ['sqlite'], ['mysql']],
+    chooser: hashChooser(),
+    moves: true,
+  },
+  'mixed by hash': { share: 0.3, setup: [['postgres'], ['sqlite'], ['mysql'], ['sqlite']], chooser: hashChooser() },
   'one PostgreSQL': { share: 0.15, setup: [['postgres']], chooser: hashChooser() },
   'one MariaDB': { share: 0.15, setup: [['mysql']], chooser: hashChooser() },
 };
 
-for (const [name, { share, setup, chooser }] of Object.entries(CLUSTERS)) {
+for (const [name, { share, setup, chooser, moves }] of Object.entries(CLUSTERS)) {
   testOn({ [name]: setup }, 'random statements give what one database gives', async (t, open) => {
     t.timeout(3_600_000);
     const single = await openCluster(t, [['sqlite']], ENTITIES);
-    const sharded = await open(ENTITIES, { chooser });
+    const sharded = await open(ENTITIES, { chooser, ...(moves && { leaseMs: 20 }) });
     const tally = new Tally();
     const dataSets = fc.sample(choices(500), {
       seed: seed + name.length,
@@ -40,6 +47,7 @@ for (const [name, { share, setup, chooser }] of Object.entries(CLUSTERS)) {
         await fill(cluster, rows);
         events.length = 0;
       }
+      const paused = moves && (await pauseHalfway(sharded.cluster, i));
       const property = fc.asyncProperty(choices(400), async (numbers) => {
         const dice = new Dice(numbers);
         const streams = dice.chance(0.15);
@@ -55,7 +63,9 @@ for (const [name, { share, setup, chooser }] of Object.entries(CLUSTERS)) {
           return `${sql}\n${comparable([params], true)}\n${plan.text}`;
         });
       });
-      await fc.assert(property, checkSettings(STATEMENTS_PER_DATA_SET, i * 31 + name.length));
+      await fc
+        .assert(property, checkSettings(STATEMENTS_PER_DATA_SET, i * 31 + name.length))
+        .finally(() => paused?.finish?.());
     }
     t.log(String(tally));
     t.true(tally.refused < tally.total / 100, String(tally));
@@ -67,4 +77,14 @@ async function streamed(session, statement) {
   const rows = [];
   for await (const row of session.stream(statement)) rows.push(row);
   return rows;
+}
+
+/** Two shards then have some or all of tenant 1's rows. */
+async function pauseHalfway(cluster, round) {
+  const phase = ['comparing', 'switched', 'deleting', 'copying'][round % 4];
+  const to = { a: 'b', b: 'c', c: 'a' }[await cluster.locate(1)];
+  return pauseMove(
+    (options) => cluster.moveKey(1, to, options),
+    (progress) => progress.phase === phase && (progress.table || phase === 'switched'),
+  );
 }

@@ -140,7 +140,7 @@ everywhere(
 
 onSqlite('a later format is refused', async (t, open) => {
   const { databases, shards } = await hashed(open);
-  await databases.a.raw("update shardwise_meta set value = '2' where name = 'format'");
+  await databases.a.raw("update shardwise_meta set value = '3' where name = 'format'");
   const cluster = createCluster({ shards, entities: [Person] });
   t.teardown(() => cluster.close());
   await refuses(t, TopologyError, () => cluster.session().one(total), /Upgrade shardwise/);

@@ -61,7 +61,7 @@ export class ScriptedServer {
   #usualAnswer({ sql, params }) {
     if (sql.includes('FROM sys.tables'))
       return [rows({ name: 'nvarchar' }, this.#meta.length > 0 ? [['shardwise_meta']] : [])];
-    if (sql.startsWith('INSERT INTO [shardwise_meta]')) this.#meta = [0, 2, 4].map((at) => params.slice(at, at + 2));
+    if (sql.includes('MERGE INTO [shardwise_meta]')) this.#meta = [0, 2, 4, 6].map((at) => params.slice(at, at + 2));
     if (/^SELECT .* FROM \[shardwise_meta\]/.test(sql)) return [rows({ name: 'nvarchar', value: 'utf8' }, this.#meta)];
     if (sql.startsWith('INSERT INTO [shardwise_id_blocks]')) return [counted(1, ++this.#blocks)];
     return sql.includes('[shardwise_count]') ? [counted(1)] : [];

@@ -84,6 +84,7 @@ const MAKERS = {
       schema,
       engine: (options, url = address) => postgres(url, { schema, ...options }),
       raw: (text) => onPostgres(server, `CREATE SCHEMA IF NOT EXISTS ${schema}; SET search_path TO ${schema}; ${text}`),
+      alone: (text) => onPostgres(server, text),
       drop: () => onPostgres(server, `DROP SCHEMA IF EXISTS ${schema} CASCADE`),
     };
   },
