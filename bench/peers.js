@@ -27,6 +27,7 @@ const digest = (users) =>
     .sort()
     .join('\n');
 
+/** The small reads keep a value of each object and drop the rest, as a request would. */
 function worksOn(database, tidy) {
   const facts = async (where) =>
     String(await database.raw(`select count(*), sum(length(name)), sum(age), max(created) from users where ${where}`));
@@ -36,12 +37,11 @@ function worksOn(database, tidy) {
     await tidy();
     return result;
   };
-  const postsOf = (user) => Array.from(user.posts, ({ title }) => `${user.id} ${title}`);
+  const postsOf = (user) => Array.from(user.posts, ({ title }) => title).concat(user.email);
   return {
     get: {
       title: '2,000 gets by key, a new session each',
-      run: (db) => inTurn(2000, (i) => db.get(1 + ((i * 37) % ROWS))),
-      after: digest,
+      run: (db) => inTurn(2000, async (i) => (await db.get(1 + ((i * 37) % ROWS))).email),
     },
     load: { title: 'load 10,000 tracked objects', run: (db) => db.load(), after: digest },
     add: {
@@ -57,13 +57,12 @@ function worksOn(database, tidy) {
     },
     routed: {
       title: '1,000 freshly built routed selects',
-      run: (db) => inTurn(TENANTS, db.routed),
-      after: (lists) => digest(lists.flat()),
+      run: (db) => inTurn(TENANTS, async (i) => (await db.routed(i)).map(({ email }) => email)),
     },
     family: {
       title: '300 loads of 10 parents with 30 children',
-      run: (db) => inTurn(300, db.family),
-      after: (lists) => lists.flat().flatMap(postsOf).sort().join(),
+      run: (db) => inTurn(300, async (i) => (await db.family(i)).map(postsOf)),
+      after: (lists) => lists.flat(2).sort().join(),
     },
   };
 }

@@ -1,7 +1,10 @@
 // Costs that should not grow, or grow only in step. Each gives a ratio and the most that it should be.
+
 import { execFileSync } from 'node:child_process';
 import { availableParallelism } from 'node:os';
+import { setImmediate } from 'node:timers/promises';
 import { avg, count, select, sum } from 'shardwise';
+import { sqliteFor } from './contenders/connections.js';
 import { withShards } from './databases.js';
 import { compare, heapInUse, inTurn, summarize } from './measure.js';
 import { fillUsers, TENANTS, User } from './model.js';
@@ -22,6 +25,15 @@ async function filled(open, rows, options) {
   return cluster;
 }
 
+/** The reads of `routing` without the framework, which shows what 256 open files cost by themselves. */
+async function withDriver(databases, cluster) {
+  const statements = databases.map((database) =>
+    sqliteFor(database).prepare('select * from users where tenant = ? and id = ?'),
+  );
+  const owners = await inTurn(TENANTS, async (key) => statements[(await cluster.locate(key)).slice(1)]);
+  return { run: () => inTurn(2000, (i) => owners[(i + 1) % TENANTS].get((i + 1) % TENANTS, i + 1).name) };
+}
+
 const routing = (rounds) =>
   withShards(['sqlite'], (one) =>
     withShards(many(256, 'sqlite'), async (wide) => {
@@ -29,19 +41,28 @@ const routing = (rounds) =>
       const onWorker = () => threads++;
       process.on('worker', onWorker);
       const clusters = [await filled(one.open, 10_000), await filled(wide.open, 10_000)];
-      const [base, other] = clusters.map((cluster) => ({
-        run: () =>
-          inTurn(
-            2000,
-            async (i) =>
-              (await cluster.session().first(select(User).where(tenant.eq((i + 1) % TENANTS), id.eq(i + 1)))).name,
-          ),
-      }));
-      const times = await compare({ base, other }, { rounds: rounds * 3, warmUps: 3 });
+      const reading = (idOf) =>
+        clusters.map((cluster) => ({
+          run: () =>
+            inTurn(
+              2000,
+              async (i) =>
+                (await cluster.session().first(select(User).where(tenant.eq(idOf(i) % TENANTS), id.eq(idOf(i))))).name,
+            ),
+        }));
+      const time = ([base, other]) => compare({ base, other }, { rounds: rounds * 3, warmUps: 3 });
+      const ofOneTenant = await time(reading((i) => 7 + (i % 10) * TENANTS));
+      const ofAll = await time(reading((i) => i + 1));
+      const raw = await time([
+        await withDriver(one.databases, clusters[0]),
+        await withDriver(wide.databases, clusters[1]),
+      ]);
       await clusters[1].session().one(select(count()).from(User));
       process.off('worker', onWorker);
       return [
-        ratioOf('a routed read on 256 shards, against one', times, 1.1),
+        ratioOf('routed reads of one tenant on 256 shards, against one shard', ofOneTenant, 1.1),
+        ratioOf('routed reads spread over all 256, against one shard', ofAll, 1.1),
+        ratioOf('the same with the raw driver', raw),
         { title: 'threads for 256 SQLite shards', value: threads, most: availableParallelism() },
       ];
     }),
@@ -108,6 +129,8 @@ const growth = (rounds) =>
       after: (users) => users.length === rows,
     }));
     const heldBy = async (rows) => {
+      // The frames of the last load hold its objects until the event loop has turned.
+      await setImmediate();
       const before = heapInUse();
       const users = await load(rows);
       return ((heapInUse() - before) * users.length) / rows;
@@ -129,7 +152,7 @@ function importing(rounds) {
     Number(
       execFileSync(process.execPath, ['--input-type=module', '-e', source], { cwd: new URL('.', import.meta.url) }),
     );
-  const { ms, spread } = summarize(Array.from({ length: rounds * 2 }, once));
+  const { ms, spread } = summarize(Array.from({ length: rounds * 3 }, once));
   return [{ title: 'milliseconds to import the package', value: ms, spread, most: 50 }];
 }
 

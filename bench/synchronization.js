@@ -73,7 +73,8 @@ async function measurePoint(clusters, rows, { kind, loaded, matched }, rounds) {
   const costs = {};
   for (const [name, { cluster, run, after }] of Object.entries(ways)) {
     const sent = [];
-    const listener = (event) => !['transaction', 'internal'].includes(event.kind) && sent.push(event);
+    const listener = (event) =>
+      event.kind !== 'transaction' && !event.sql.includes('shardwise_meta') && sent.push(event);
     cluster.on('statement', listener);
     const heap = heapInUse();
     const result = await run();
@@ -88,8 +89,8 @@ async function measurePoint(clusters, rows, { kind, loaded, matched }, rounds) {
     };
   }
   const times = await compare(ways, {
-    rounds: rows * matched >= 10_000 ? Math.ceil(rounds / 2) : rounds * 2,
-    warmUps: rows * matched >= 10_000 ? 0 : 2,
+    rounds: rows * matched >= 10_000 ? Math.ceil(rounds / 2) + 1 : rounds * 3,
+    warmUps: rows * matched >= 10_000 ? 0 : 3,
   });
   for (const { session } of sessions.values()) await session.close();
   for (const name of Object.keys(ways)) Object.assign(times[name], costs[name]);

@@ -49,8 +49,7 @@ const TABLES = {
       own.title,
       own.ms?.map(figure).join(' / ') ?? '',
       figure(own.value) + spreadOf(own),
-      figure(own.most),
-      own.value <= own.most ? 'met' : 'MISSED',
+      ...(own.most === undefined ? ['', ''] : [figure(own.most), own.value <= own.most ? 'met' : 'MISSED']),
     ]);
     return table(['what', 'ms', 'measured', 'at most', ''], rows);
   },

@@ -29,7 +29,7 @@ async function main(stop: AbortController): Promise<number> {
   if (flags.version || flags.help || words[0] === 'help') {
     print(
       flags.version
-        ? createRequire(import.meta.url)('../../package.json').version
+        ? createRequire(import.meta.url)('shardwise/package.json').version
         : command
           ? helpFor(name, command)
           : overview(COMMANDS),

@@ -68,4 +68,7 @@ export function present<T>(value: T | null | undefined): T {
   return value;
 }
 
+/** An empty list that costs nothing, for loops that run for every row. */
+export const NONE: readonly never[] = [];
+
 export function ignore(): void {}

@@ -12,15 +12,16 @@ import { ShardedBackend } from './backend.js';
 import { normalizeKey } from './choosers/keys.js';
 import type { RecoveryReport } from './commit/recovery-pass.js';
 import type { StatementListener } from './events.js';
-import { type Migrations, readMigrations } from './migrations/files.js';
+import type { Migrations } from './migrations/files.js';
 import type { MigrationDraft } from './migrations/generate.js';
 import type { MigrateOptions, MigrationReport } from './migrations/migrate.js';
 import { retryAfter } from './moves/outdated.js';
 import { type ClusterOptions, closeShards, Runtime } from './runtime.js';
 import { checkSessionOptions, type SessionOptions, type ShardKey, type TransactionOptions } from './session-options.js';
-import { createSchema, dropSchema } from './topology/schema.js';
 
 const MOST_REFUSALS = 100;
+
+const readMigrations = async (given: Migrations) => (await import('./migrations/files.js')).readMigrations(given);
 
 /** A set of shards that answer like one database. Connections open on first use. */
 export class Cluster {
@@ -96,7 +97,7 @@ export class Cluster {
   /** Creates the tables that are missing, and lets shards that are new in the configuration join. It can be run again. */
   async createSchema(): Promise<void> {
     this.#runtime.topology.checkOpen();
-    await createSchema(this.#runtime);
+    await (await import('./topology/schema.js')).createSchema(this.#runtime);
     await this.#runtime.recovery.start();
   }
 
@@ -109,7 +110,7 @@ export class Cluster {
   async dropSchema(): Promise<void> {
     this.#runtime.topology.checkOpen();
     try {
-      await dropSchema(this.#runtime.topology, this.#runtime.catalog);
+      await (await import('./topology/schema.js')).dropSchema(this.#runtime.topology, this.#runtime.catalog);
     } finally {
       this.#runtime.forget();
     }

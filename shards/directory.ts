@@ -1,5 +1,5 @@
-import { createHash } from 'node:crypto';
 import QuickLRU from 'quick-lru';
+import { crypto } from '../lib/crypto.js';
 import type { RawResult } from '../lib/engines/engine.js';
 import { call, columnOf, inList, matchesKeys, newSource, numbered, selectNode, tableFrom } from '../lib/sql/nodes.js';
 import type { StatementNode } from '../lib/sql/tree.js';
@@ -19,7 +19,7 @@ const CACHED_KEYS = 100_000;
 export function storedKey(key: string): string {
   return key.length <= LONGEST_PLAIN_KEY
     ? key
-    : `sha256:${createHash('sha256').update(key).digest('hex')}`.padEnd(LONGEST_PLAIN_KEY + 1, '.');
+    : `sha256:${crypto().createHash('sha256').update(key).digest('hex')}`.padEnd(LONGEST_PLAIN_KEY + 1, '.');
 }
 
 /** Keys that a session placed inside its own transaction. */
@@ -105,11 +105,14 @@ export class Directory {
   }
 
   /** What was read under one placement of keys says nothing under the next, and a read may end after it has changed. */
-  #cacheFor({ map }: Layout): QuickLRU<string, string> {
-    const generation = `${map.switches} ${map.members.filter(({ drained }) => drained).length}`;
+  #cacheFor({ generation }: Layout): QuickLRU<string, string> {
     if (this.#cache.generation !== generation)
       this.#cache = { generation, entries: new QuickLRU({ maxSize: CACHED_KEYS }) };
     return this.#cache.entries;
+  }
+
+  cached(layout: Layout, key: string): string | undefined {
+    return layout.moving?.ownerOf(key) ?? this.#cacheFor(layout).get(storedKey(key));
   }
 
   async find(

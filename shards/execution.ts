@@ -19,6 +19,7 @@ import { Reads } from './reads.js';
 import { namedShard, type Restriction, restrictionOf } from './restriction.js';
 import { inventoryOf } from './routing/constraints.js';
 import type { Runtime } from './runtime.js';
+import { shardFor } from './templates/routing.js';
 import { BulkChange } from './writes/change.js';
 import type { WriteContext } from './writes/context.js';
 import { BulkInsert } from './writes/insert.js';
@@ -43,9 +44,28 @@ export class Execution {
 
   run(): Promise<Result> {
     const { statement, purpose } = this.#request;
-    if (statement.spec.kind === 'select' || statement.spec.kind === 'raw') return this.#read(statement.spec);
+    if (statement.spec.kind === 'select') return this.#fromTemplate(statement.spec) ?? this.#read(statement.spec);
+    if (statement.spec.kind === 'raw') return this.#read(statement.spec);
     if (purpose === 'stream') throw new InvalidStatementError('stream() takes a select. Run a write with execute().');
     return this.#write(statement.spec);
+  }
+
+  /** A plain select for one shard skips resolving, routing and compiling when one of its form has been seen. */
+  #fromTemplate(spec: SelectSpec): Promise<Result> | undefined {
+    const { templates, topology } = this.#runtime;
+    const { pin, router } = this.#context;
+    const found = this.#request.purpose === 'stream' ? undefined : templates.find(spec, this.#setting);
+    const shard = found && shardFor(found.template, found.values, this.#request, router);
+    if (!shard || !pin.takesPrepared(shard) || !topology.hasPassed(shard)) return undefined;
+    const { template, values } = found;
+    const isBare = !this.#request.isHooked && !template.shape.repeatsRows;
+    const prepared = template.fill(shard, values, spec, this.#setting, isBare);
+    return (
+      prepared &&
+      pin
+        .readPrepared(shard, prepared)
+        .then(({ rows }) => this.#result({ shape: template.shape, data: rows, token: shard.id, isBare }))
+    );
   }
 
   async #reads(fallback?: Restriction): Promise<Reads> {
@@ -57,13 +77,21 @@ export class Execution {
 
   #result(parts: Pick<ResultParts, 'shape' | 'data'> & Partial<ResultParts>): Result {
     const { router, tenant } = this.#context;
+    const { options } = this.#request.statement.spec;
     return new Result({
+      shape: parts.shape,
+      data: parts.data,
+      token: parts.token,
+      isBare: parts.isBare,
+      rowCount: parts.rowCount,
+      shards: parts.shards,
+      refreshes: parts.refreshes,
+      deleted: parts.deleted,
       homeToken: router.layout.home.id,
       cluster: this.#runtime,
       tenant,
-      lasting: lastingOptions(this.#request.statement.spec.options),
+      lasting: options.length > 0 ? lastingOptions(options) : undefined,
       placement: { version: router.layout.map.switches ?? 0 },
-      ...parts,
     });
   }
 

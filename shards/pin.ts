@@ -10,7 +10,7 @@ import { keysOf, Reach } from './moves/reach.js';
 import { withoutKeys } from './moves/row-filters.js';
 import type { Replicas } from './replicas.js';
 import type { Router } from './routing/router.js';
-import type { Shard } from './shard.js';
+import type { Prepared, Shard } from './shard.js';
 
 export interface PinParts {
   readonly router: Router;
@@ -54,6 +54,18 @@ export class Pin {
       (this.#replicas && (await this.#readReplica(this.#replicas, shard, query, parallel))) ??
       (await connections.read(shard, this.visible(shard, query), { signal, parallel }));
     const confirming = this.#guard.confirm(router, shard, query);
+    if (confirming) await confirming;
+    return result;
+  }
+
+  /** Whether a statement may go to the shard as it was compiled before. */
+  takesPrepared(shard: Shard): boolean {
+    return !this.#offered && !this.connections.takesSnapshots && this.router.layout.moving?.hiddenOn !== shard.id;
+  }
+
+  async readPrepared(shard: Shard, prepared: Prepared): Promise<RawResult> {
+    const result = await this.connections.readPrepared(shard, prepared, { signal: this.signal });
+    const confirming = this.#guard.confirm(this.router, shard, undefined);
     if (confirming) await confirming;
     return result;
   }
@@ -111,7 +123,9 @@ export class Pin {
   link(shard: Shard): ShardLink {
     const link = this.connections.link(shard, this.signal);
     if (this.router.layout.moving?.hiddenOn !== shard.id) return link;
-    return Object.create(link, { run: { value: (node: StatementNode) => link.run(this.visible(shard, node)) } });
+    return Object.create(link, {
+      run: { value: (node: StatementNode, kind?: 'internal') => link.run(this.visible(shard, node), kind) },
+    });
   }
 
   /** The keys whose rows a statement of this session may write or lock. */

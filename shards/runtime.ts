@@ -19,6 +19,7 @@ import { IdAllocator } from './ids.js';
 import { Plans } from './planner/planner.js';
 import { Replicas } from './replicas.js';
 import { Shard } from './shard.js';
+import { Templates } from './templates/templates.js';
 import { DEFAULT_LEASE_MS } from './topology/shard-map.js';
 import { Topology } from './topology/topology.js';
 
@@ -105,6 +106,7 @@ export class Runtime {
   readonly directory: Directory;
   readonly ids: IdAllocator;
   readonly plans: Plans;
+  readonly templates = new Templates();
   readonly replicas: Replicas;
   readonly #keyColumns: readonly TableColumn[];
 

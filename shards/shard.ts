@@ -18,6 +18,8 @@ export interface Prepared {
   /** The result may hold whole numbers past the safe range. */
   readonly bigIntegers: boolean;
   finish(result: RawResult): RawResult;
+  /** For a select: `finish` without adding the shard's id, which makes each row grow. */
+  finishBare?(result: RawResult): RawResult;
 }
 
 export function preparedText(sql: CompiledSql, kind: Prepared['kind']): Prepared {
@@ -137,6 +139,10 @@ export function prepare(dialect: Dialect, statement: StatementNode, shard: strin
         : given;
       decodeRows(result.rows, columns, shard);
       for (let i = 0; i < ids; i++) for (const row of result.rows) row.push(shard);
+      return result;
+    },
+    finishBare(result) {
+      decodeRows(result.rows, columns, shard);
       return result;
     },
   };

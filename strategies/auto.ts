@@ -1,9 +1,7 @@
-import type { ResolvedChange } from '../lib/query/resolve/writes.js';
 import { readBack } from '../lib/session/read-back.js';
-import { conjuncts, isCall, rowsOfList } from '../lib/sql/nodes.js';
-import type { Expr } from '../lib/sql/tree.js';
 import { fetchStrategy } from './fetch.js';
 import { changedFields, type Job, type Outcome, type Strategy, setFields } from './job.js';
+import { matchesAtMost, mostMatches } from './match-bounds.js';
 import { noStrategy } from './none.js';
 import { writeWithPreselect } from './preselect.js';
 import { canReturn, needsKeys, setsKey } from './requirements.js';
@@ -11,26 +9,8 @@ import { writePlainly, writeWithReturning } from './returning.js';
 
 /** With this many loaded objects, naming them all costs about as much as hearing of every row written. */
 const MANY_LOADED = 2000;
-
-/** The most rows that the WHERE can match, where it names their keys. */
-function mostMatches({ where, mapper, fields }: ResolvedChange): number {
-  const isKey = (expr: Expr, key: unknown) => fields.get(expr) === key;
-  const bound = (key: unknown) =>
-    Math.min(
-      ...conjuncts(where).map((term) => {
-        if (
-          isCall(term, 'eq') &&
-          term.args.some((arg) => isKey(arg, key)) &&
-          term.args.some((arg) => arg.kind === 'value')
-        )
-          return 1;
-        return term.kind === 'inList' && term.args.some((arg) => isKey(arg, key))
-          ? rowsOfList(term.list).length
-          : Infinity;
-      }),
-    );
-  return mapper.primaryKey.reduce((most, key) => most * bound(key), 1);
-}
+/** Hearing of so many written rows costs what reading one back by its key does. */
+const ROWS_PER_LOOKUP = 4;
 
 /** The write, and then a look at the loaded rows. It is exact whatever other connections did, since it reads the result. */
 async function writeAndReadBack(job: Job): Promise<Outcome> {
@@ -63,5 +43,11 @@ export const autoStrategy: Strategy = (job) => {
         (state.mapper.version || set.some(({ index }) => state.original?.has(index))) &&
         state.hasChanges,
     ) || loaded.some((state) => state.relinked?.size);
-  return () => (isContested ? writeWithPreselect(job, true) : writeAndReadBack(job));
+  return async () => {
+    // Without a network in between, a look at an index costs less than a wrong guess.
+    const isSmall =
+      link.dialect.capabilities.inProcess && (await matchesAtMost(job, 100 + ROWS_PER_LOOKUP * loaded.length));
+    if (isSmall) return fetchStrategy(job)();
+    return isContested ? writeWithPreselect(job, true) : writeAndReadBack(job);
+  };
 };

@@ -54,8 +54,25 @@ export function changedFields(change: ResolvedChange, mapper = change.mapper): F
   );
 }
 
-export function loadedByKey({ loaded, effects }: Job): Map<Key, ObjectState> {
-  return new Map(loaded.map((state) => [keyOfValues(effects.keyOf(state)), state]));
+/** Finds the job's objects by their keys. Undefined when it has none. */
+export function loadedByKey({
+  loaded,
+  effects,
+  objects,
+  change,
+  link,
+}: Job): ((key: Key) => ObjectState | undefined) | undefined {
+  if (loaded.length === 0) return undefined;
+  // The identity map knows them by their old keys until the effects are applied.
+  if (effects.changesKeys) {
+    const byKey = new Map(loaded.map((state) => [keyOfValues(effects.keyOf(state)), state]));
+    return (key) => byKey.get(key);
+  }
+  const table = objects.table(change.mapper, link.id);
+  return (key) => {
+    const state = table.get(key);
+    return state?.mapper.isA(change.mapper) && !effects.deleted.has(state) ? state : undefined;
+  };
 }
 
 /** Reads what matched objects still lack, given the fields that are already staged for them. */

@@ -81,8 +81,8 @@ export async function writeWithPreselect(job: Job, onlyLoaded = false): Promise<
   );
   const byKey = loadedByKey(job);
   const matched = new Set<ObjectState>();
-  for (const row of byKey.size > 0 ? selected : []) {
-    const state = byKey.get(keyOfValues(row.slice(0, width)));
+  for (const row of byKey ? selected : []) {
+    const state = byKey?.(keyOfValues(row.slice(0, width)));
     if (!state) continue;
     matched.add(state);
     if (change.kind === 'delete') effects.deleted.add(state);

@@ -24,8 +24,8 @@ export async function writeWithReturning(job: Job, onlyLoaded = false): Promise<
   const byKey = loadedByKey(job);
   const set = setFields(change);
   const matched: ObjectState[] = [];
-  for (const row of byKey.size > 0 ? rows : []) {
-    const state = byKey.get(keyOfValues(row.slice(0, primaryKey.length)));
+  for (const row of byKey ? rows : []) {
+    const state = byKey?.(keyOfValues(row.slice(0, primaryKey.length)));
     if (!state) continue;
     if (change.kind === 'delete') effects.deleted.add(state);
     else matched.push(state);

@@ -285,6 +285,30 @@ everywhere('auto costs nothing on a shard without objects, and little for a few 
   t.true(fetched.length === 3 && fetched.every(({ rowCount }) => rowCount <= 10));
 });
 
+testOn(
+  { sqlite: SETUPS.sqlite },
+  'auto on SQLite fetches the written rows when an index shows them to be few',
+  async (t, open) => {
+    const { session } = await open([Person]);
+    await session.execute(
+      insert(Person).values(Array.from({ length: 3000 }, (_, id) => ({ tenant: 1, id, name: 'x', age: 1 }))),
+    );
+    const few = await session.all(select(Person).where(P.id.lt(3)).orderBy(P.id));
+    const older = async (condition) =>
+      reports(
+        await session.execute(
+          update(Person)
+            .set({ age: P.age.plus(1) })
+            .where(condition),
+          { shard: 'a' },
+        ),
+      );
+    t.deepEqual(await older(P.id.between(1, 50)), ['a returning 50']);
+    t.deepEqual(await older(P.id.gte(2)), ['a select 2998']);
+    t.deepEqual(ages(few), [1, 2, 3]);
+  },
+);
+
 everywhere('without synchronization, objects are left as they are until they are next met', async (t, open) => {
   const { session, all } = await loadPeople(open);
   t.deepEqual(reports(await session.execute(update(Person).set({ age: 1 }), { synchronize: false })), [

@@ -25,7 +25,7 @@ function project(t, file, source) {
     new Promise((done) =>
       execFile(
         process.execPath,
-        [resolve('dist/cli/main.js'), ...line.split(' ').filter(Boolean)],
+        [resolve('dist/cli.js'), ...line.split(' ').filter(Boolean)],
         { cwd },
         (error, out, err) => done({ code: error?.code ?? 0, out, err }),
       ),

@@ -1,13 +1,12 @@
 import { InvalidValueError } from '../errors.js';
 import { formatDecimal, isNumeral, toDecimal } from '../values/decimal.js';
 import { type Row, type SqlType, typeLabel } from '../values/types.js';
+import { MOMENT, parseMoment } from './moments.js';
 
 /** Gives undefined for a value that the type cannot hold. */
 type Decoder = (raw: unknown) => unknown;
 
 const WHOLE = /^-?\d+(\.0*)?$/;
-const MOMENT =
-  /^(\d{4,5})(-\d\d-\d\d)(?:[ T](\d\d:\d\d:\d\d)(?:\.(\d{1,3})\d*)?)?(?:Z|([+-])(\d\d):?(\d\d)?:?(\d\d)?)?( BC)?$/;
 
 function decodeInteger(raw: unknown): unknown {
   if (Number.isSafeInteger(raw)) return (raw as number) + 0;
@@ -37,18 +36,6 @@ function decimalDecoder({ scale }: SqlType): Decoder {
     }
     return isNumeral(raw) ? formatDecimal(toDecimal(raw), scale) : undefined;
   };
-}
-
-/** Text without an offset is UTC. An offset may have seconds, as old local times do. */
-export function parseMoment(text: string): Date | undefined {
-  const match = MOMENT.exec(text);
-  if (!match) return undefined;
-  const [, digits, day, time = '00:00:00', fraction = '', sign, hours = 0, minutes = 0, seconds = 0, era] = match;
-  // In a server's time zone, our first and last moments fall into 1 BC and the year 10000.
-  const year = era ? `+${String(1 - Number(digits)).padStart(6, '0')}` : digits.length > 4 ? `+0${digits}` : digits;
-  const offset = (sign === '-' ? -1 : 1) * (Number(hours) * 3600 + Number(minutes) * 60 + Number(seconds));
-  const moment = Date.parse(`${year}${day}T${time}.${fraction.padEnd(3, '0')}Z`) - offset * 1000;
-  return Number.isNaN(moment) ? undefined : new Date(moment);
 }
 
 function decodeJson(raw: unknown): unknown {

@@ -9,6 +9,8 @@ export interface Capabilities {
   readonly returning: { readonly insert: boolean; readonly update: boolean; readonly delete: boolean };
   /** A write can return only the rows that have given keys, and still count them all. */
   readonly filteredReturning: boolean;
+  /** A statement costs no round trip. */
+  readonly inProcess: boolean;
   /** Every right side of an UPDATE sees the old row. */
   readonly simultaneousAssignment: boolean;
   /** A write's subqueries may read the table that it writes, and see it as it was before. */

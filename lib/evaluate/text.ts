@@ -1,5 +1,7 @@
 import { LIKE_ESCAPE } from '../sql/patterns.js';
 
+const DOTTED_CAPITAL_I = 0x130;
+
 const NON_ASCII = /[^\0-\x7f]/gu;
 const isOneCodePoint = (text: string): boolean =>
   text.length === 1 || (text.length === 2 && (text.codePointAt(0) ?? 0) > 0xffff);
@@ -8,7 +10,9 @@ const isOneCodePoint = (text: string): boolean =>
 // sigma and lets one letter become several, so letters outside ASCII are mapped one at a time.
 
 export function lowerCase(text: string): string {
-  return text.replace(/[A-Z]+|[^\0-\x7f]/gu, (letters) => (letters === 'İ' ? 'i' : letters.toLowerCase()));
+  return text.replace(/[A-Z]+|[^\0-\x7f]/gu, (letters) =>
+    letters.charCodeAt(0) === DOTTED_CAPITAL_I ? 'i' : letters.toLowerCase(),
+  );
 }
 
 export function upperCase(text: string): string {

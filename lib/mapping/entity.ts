@@ -1,5 +1,5 @@
 import { MappingError } from '../errors.js';
-import { construct, inspectObject } from '../objects/instances.js';
+import { construct, constructLoaded, inspectObject } from '../objects/instances.js';
 import type {
   AnyEntity,
   ColumnKey,
@@ -27,7 +27,7 @@ const mapperOfType = (type: unknown): Mapper => (type as EntityType & Mapped)[MA
 class EntityBase {
   constructor(init?: object) {
     // biome-ignore lint/correctness/noConstructorReturn: an object is a proxy over its state
-    return construct(this, mapperOfType(new.target), init);
+    return constructLoaded(this) ?? construct(this, mapperOfType(new.target), init);
   }
 
   static get c(): object {

@@ -57,6 +57,7 @@ export class Mapper {
   shardWith: ForeignKey | undefined;
   isResolved = false;
   readonly #resolve: Definition['resolve'];
+  #emptyRow: readonly undefined[] | undefined;
 
   constructor(type: EntityType, { table, fields, options, parent, resolve }: Definition) {
     this.type = type;
@@ -215,6 +216,12 @@ export class Mapper {
     throw new InvalidValueError(
       `${this.name} has no column '${key}'. Its columns are ${[...this.byKey.keys()].join(', ')}.`,
     );
+  }
+
+  /** A row by field index, with no value set. */
+  emptyRow(): unknown[] {
+    this.#emptyRow ??= this.fields.map(() => undefined);
+    return this.#emptyRow.slice();
   }
 
   resolve(): this {

@@ -83,19 +83,23 @@ function wrap(target: object, state: ObjectState, handler: ProxyHandler<Target>)
   return state.object;
 }
 
-const handlerOf = (mapper: Mapper) => getOrCreate(handlers, mapper, () => createHandler(mapper));
+const handlerOf = (mapper: Mapper) =>
+  handlers.get(mapper) ?? getOrCreate(handlers, mapper, () => createHandler(mapper));
 
 /** The state that the constructor now running is to take, when it runs for a loaded row. */
 let incoming: ObjectState | undefined;
+let incomingHandler: ProxyHandler<Target>;
 
-/** The body of every entity's constructor. */
+/** What an entity's constructor gives when it runs for a loaded row. Otherwise undefined. */
+export function constructLoaded(target: object): object | undefined {
+  const loaded = incoming;
+  incoming = undefined;
+  return loaded && wrap(target, loaded, incomingHandler);
+}
+
+/** What an entity's constructor gives when a user calls it. */
 export function construct(target: object, mapper: Mapper, init: unknown): object {
-  if (incoming) {
-    const loaded = incoming;
-    incoming = undefined;
-    return wrap(target, loaded, handlerOf(mapper));
-  }
-  const state = new ObjectState(mapper, new Array(mapper.fields.length).fill(undefined), 'transient');
+  const state = new ObjectState(mapper, mapper.emptyRow(), 'transient');
   const object = wrap(target, state, handlerOf(mapper));
   if (mapper.discriminator) state.values[mapper.discriminator.index] = mapper.identity;
   if (init === undefined) return object;
@@ -104,11 +108,9 @@ export function construct(target: object, mapper: Mapper, init: unknown): object
   const given = init as Record<string, unknown>;
   let related: string[] | undefined;
   for (const key of Object.keys(given)) {
-    if (mapper.relationships.has(key)) related = [...(related ?? []), key];
-    else {
-      const field = mapper.field(key);
-      state.values[field.index] = acceptInput(mapper, field, given[key]);
-    }
+    const field = mapper.byKey.get(key) ?? (mapper.relationships.has(key) ? undefined : mapper.field(key));
+    if (field) state.values[field.index] = acceptInput(mapper, field, given[key]);
+    else related = [...(related ?? []), key];
   }
   // Linking may add the object to a session, so it comes after every column has passed.
   for (const key of related ?? []) setRelated(state, mapper.relationship(key), given[key]);
@@ -129,6 +131,7 @@ export function objectFactory(mapper: Mapper, type: EntityType): (state: ObjectS
   if (takesArguments(type)) return (state) => wrap(Object.create(type.prototype), state, handler);
   return (state) => {
     incoming = state;
+    incomingHandler = handler;
     try {
       new type();
     } finally {

@@ -1,4 +1,5 @@
 import type { ForeignKey, Relationship } from '../mapping/model.js';
+import { SmallMap } from '../small-collections.js';
 import { copyValue, isSameValue } from '../values/copy.js';
 import { cascadeSave, checkLinkable, checkSingleParent, claim, dropIfOrphan, release } from './ownership.js';
 import { slotOf, usesSlot } from './slot.js';
@@ -29,7 +30,7 @@ export function rememberParent(child: ObjectState, key: ForeignKey, parent: Obje
     child.parents?.delete(key);
     return;
   }
-  child.parents ??= new Map();
+  child.parents ??= new SmallMap();
   child.parents.set(key, parent);
 }
 

@@ -1,5 +1,6 @@
 import { InvalidValueError, SessionStateError } from '../errors.js';
 import type { Relationship } from '../mapping/model.js';
+import { SmallMap } from '../small-collections.js';
 import type { ObjectState } from './state.js';
 
 const tracksOwner = (relationship: Relationship): boolean =>
@@ -27,7 +28,7 @@ export function checkSingleParent(owner: ObjectState, relationship: Relationship
 
 export function claim(owner: ObjectState, relationship: Relationship, target: ObjectState): void {
   if (!tracksOwner(relationship)) return;
-  target.owners ??= new Map();
+  target.owners ??= new SmallMap();
   target.owners.set(relationship, owner);
 }
 
@@ -36,7 +37,7 @@ export function release(owner: ObjectState | undefined, relationship: Relationsh
   const current = target.owners?.get(relationship);
   if (!tracksOwner(relationship) || (owner && current && current !== owner)) return;
   target.tracker?.willChange(target);
-  target.owners ??= new Map();
+  target.owners ??= new SmallMap();
   target.owners.set(relationship, null);
 }
 

@@ -1,4 +1,5 @@
 import type { Relationship } from '../mapping/model.js';
+import { SmallMap } from '../small-collections.js';
 import type { ObjectState } from './state.js';
 
 const NONE: ReadonlySet<ObjectState> = new Set();
@@ -89,7 +90,7 @@ export function slotOf(owner: ObjectState, relationship: Relationship): Slot {
   let slot = owner.slots?.get(relationship);
   if (!slot) {
     slot = new Slot(owner, relationship, owner.isNew);
-    owner.slots ??= new Map();
+    owner.slots ??= new SmallMap();
     owner.slots.set(relationship, slot);
   }
   return slot;

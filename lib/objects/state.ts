@@ -3,8 +3,9 @@ import { acceptField, defaultOf } from '../mapping/fields.js';
 import type { Mapper } from '../mapping/mapper.js';
 import type { Field, ForeignKey, Relationship } from '../mapping/model.js';
 import type { StatementOption } from '../query/options.js';
+import { SmallMap } from '../small-collections.js';
 import { copyValue, isSameValue } from '../values/copy.js';
-import { type Key, keyOfValues } from '../values/keys.js';
+import { type Key, keyOfValue, keyOfValues } from '../values/keys.js';
 import type { Row } from '../values/types.js';
 import type { Slot } from './slot.js';
 
@@ -47,18 +48,18 @@ export class ObjectState {
   /** Its row has moved, and `token` could not be made to follow. */
   isAstray = false;
   /** What the database holds for each field that has been changed since. */
-  original: Map<number, unknown> | undefined = undefined;
+  original: SmallMap<number, unknown> | undefined = undefined;
   /** Copies of the mutable values that user code may be holding. */
-  copies: Map<number, unknown> | undefined = undefined;
+  copies: SmallMap<number, unknown> | undefined = undefined;
   /** The fields of a new object that got their default by being read. */
   defaulted: Set<number> | undefined = undefined;
   /** The object that each foreign key points at, where that is known. */
-  parents: Map<ForeignKey, ObjectState | null> | undefined = undefined;
+  parents: SmallMap<ForeignKey, ObjectState | null> | undefined = undefined;
   /** The foreign keys whose parent was assigned since the last flush. */
   relinked: Set<ForeignKey> | undefined = undefined;
-  slots: Map<Relationship, Slot> | undefined = undefined;
+  slots: SmallMap<Relationship, Slot> | undefined = undefined;
   /** Its owner through each relationship that cares; null once that owner has let go. */
-  owners: Map<Relationship, ObjectState | null> | undefined = undefined;
+  owners: SmallMap<Relationship, ObjectState | null> | undefined = undefined;
   /** The options of the query that loaded it, as far as they go on to later loads. */
   loadOptions: readonly StatementOption[] | undefined = undefined;
 
@@ -84,7 +85,8 @@ export class ObjectState {
   }
 
   get key(): Key {
-    return keyOfValues(this.storedKey);
+    const { keyIndexes } = this.mapper;
+    return keyIndexes.length === 1 ? keyOfValue(this.stored(keyIndexes[0])) : keyOfValues(this.storedKey);
   }
 
   /** The value in the database, as far as this session knows. */
@@ -116,10 +118,10 @@ export class ObjectState {
   }
 
   /** Keeps a copy of a mutable value, against which a flush can find changes made in place. */
-  guard(index: number): void {
+  guard(index: number, copy?: unknown): void {
     if (this.original?.has(index)) return;
-    this.copies ??= new Map();
-    if (!this.copies.has(index)) this.copies.set(index, copyValue(this.values[index]));
+    this.copies ??= new SmallMap();
+    if (!this.copies.has(index)) this.copies.set(index, copy ?? copyValue(this.values[index]));
     this.tracker?.watch(this);
   }
 
@@ -157,15 +159,16 @@ export class ObjectState {
 
   #markChanged(index: number, stored: unknown): void {
     this.tracker?.willChange(this);
-    this.original ??= new Map();
+    this.original ??= new SmallMap();
     this.original.set(index, stored);
     this.copies?.delete(index);
   }
 
   /** Turns changes made inside JSON values, Dates and bytes into ordinary changes. */
   detectMutations(): void {
-    for (const [index, copy] of this.copies ?? [])
+    this.copies?.forEach((copy, index) => {
       if (!isSameValue(copy, this.values[index])) this.#markChanged(index, copy);
+    });
   }
 
   /** A value may have been changed in place since it was checked. */

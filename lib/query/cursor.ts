@@ -1,11 +1,11 @@
-import { createHash } from 'node:crypto';
+import { crypto } from '../crypto.js';
 import { InvalidValueError } from '../errors.js';
 import { accept } from '../values/accept.js';
 import { toHex } from '../values/copy.js';
 import type { Row, SqlType } from '../values/types.js';
 
 const checksum = (signature: string, payload: string): string =>
-  createHash('sha256').update(`${signature}.${payload}`).digest('base64url').slice(0, 12);
+  crypto().createHash('sha256').update(`${signature}.${payload}`).digest('base64url').slice(0, 12);
 
 /** The sort keys of a page's last row, as text that is safe in a URL. It is checked, but it is no secret. */
 export function encodeCursor(signature: string, keys: Row): string {

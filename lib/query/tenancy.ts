@@ -1,4 +1,5 @@
 import { TenantViolationError } from '../errors.js';
+import { Blank } from '../sql/blank.js';
 import {
   allOf,
   columnOf,
@@ -60,10 +61,12 @@ export function ownedBy(from: TableFrom, tenant: Tenant | undefined): Expr | und
   if (!tenant) return undefined;
   if (placement.kind === 'key') {
     const { type, subject } = placement.column;
-    return equals(
-      columnOf(from, placement.column),
-      value(type, accept(type, tenant.value, `The session's tenant, as ${subject},`)),
-    );
+    const name = `The session's tenant, as ${subject},`;
+    const key =
+      tenant.value instanceof Blank
+        ? tenant.value.map((given) => accept(type, given, name))
+        : accept(type, tenant.value, name);
+    return equals(columnOf(from, placement.column), value(type, key));
   }
   if (placement.kind !== 'parent') return undefined;
   const { parent, on } = parentRow(from, placement.foreignKey);

@@ -1,4 +1,4 @@
-import { createHash } from 'node:crypto';
+import { crypto } from '../crypto.js';
 import type { RawResult } from '../engines/engine.js';
 import { MappingError } from '../errors.js';
 import type { CompiledSql } from '../sql/compiler/statements.js';
@@ -10,7 +10,8 @@ import type { FoundTable, Introspection, StoredType } from './introspection.js';
 /** A name that says what it is for, with a hash so that no two tables or column lists give the same one. */
 function constraintName(table: Table, columns: readonly TableColumn[], suffix: string, extra = ''): string {
   const names = [table.name, ...columns.map((column) => column.name)];
-  const hash = createHash('sha256')
+  const hash = crypto()
+    .createHash('sha256')
     .update([...names, extra].join('\0'))
     .digest('hex')
     .slice(0, 6);

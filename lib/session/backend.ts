@@ -43,6 +43,8 @@ export interface Request {
   readonly signal: AbortSignal | undefined;
   /** The shards that can hold the rows, where the session knows better than the statement shows. */
   readonly candidates?: readonly string[] | undefined;
+  /** Hooks will see its result. */
+  readonly isHooked?: boolean;
   /** Where a write records what it did to loaded objects. */
   readonly effects: Effects;
 }
@@ -51,7 +53,8 @@ export interface Request {
 export interface ShardLink {
   readonly id: string;
   readonly dialect: Dialect;
-  run(statement: StatementNode): Promise<RawResult>;
+  /** `kind` is for statement events, where the statement's own would mislead. */
+  run(statement: StatementNode, kind?: 'internal'): Promise<RawResult>;
   runInternal(sql: CompiledSql): Promise<RawResult>;
 }
 

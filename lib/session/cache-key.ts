@@ -1,4 +1,4 @@
-import { createHash } from 'node:crypto';
+import { crypto } from '../crypto.js';
 import { CriteriaOption, LoadOption, ShardOption, type StatementOption, UndeferOption } from '../query/options.js';
 import { resolveRaw } from '../query/resolve/derived.js';
 import { contextOf, resolveSelect, type Setting } from '../query/resolve/select.js';
@@ -53,5 +53,5 @@ export function cacheKeyOf({ statement: { spec }, options, purpose, candidates }
     statementKey(spec, setting),
     spec.options.map((option) => optionKey(option, setting)),
   ];
-  return createHash('sha256').update(JSON.stringify(parts)).digest('base64url');
+  return crypto().createHash('sha256').update(JSON.stringify(parts)).digest('base64url');
 }

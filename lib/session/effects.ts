@@ -2,6 +2,7 @@ import type { Mapper } from '../mapping/mapper.js';
 import type { Field, ForeignKey } from '../mapping/model.js';
 import { relink } from '../objects/links.js';
 import type { ObjectState } from '../objects/state.js';
+import { SmallMap } from '../small-collections.js';
 import { getOrCreate } from '../support.js';
 import { copyValue, isSameValue } from '../values/copy.js';
 import type { Row } from '../values/types.js';
@@ -27,15 +28,21 @@ interface Staged {
 
 /** What writes did to loaded objects. It reaches them only when every shard has succeeded. */
 export class Effects {
-  readonly deleted = new Set<ObjectState>();
   readonly touches: Touch[] = [];
   /** Raw SQL has run, which may have changed anything. */
   unknown = false;
-  readonly #staged = new Map<ObjectState, Staged>();
+  changesKeys = false;
+  readonly #staged = new SmallMap<ObjectState, Staged>();
   readonly #stale: [Mapper, string][] = [];
+  #deleted: Set<ObjectState> | undefined;
+
+  get deleted(): Set<ObjectState> {
+    this.#deleted ??= new Set();
+    return this.#deleted;
+  }
 
   get isEmpty(): boolean {
-    return this.touches.length === 0 && !this.unknown && this.#staged.size === 0 && this.deleted.size === 0;
+    return this.touches.length === 0 && !this.unknown && this.#staged.size === 0 && !this.#deleted?.size;
   }
 
   /** A field's value in the database, after the writes so far. */
@@ -52,6 +59,7 @@ export class Effects {
     const staged = getOrCreate(this.#staged, state, () => ({ values: [], set: new Set<number>() }));
     staged.values[field.index] = field.mutable ? copyValue(value) : value;
     if (wasSet) staged.set.add(field.index);
+    this.changesKeys ||= Boolean(field.spec.primaryKey) && !isSameValue(value, state.stored(field.index));
   }
 
   markStale(mapper: Mapper, token: string): void {
@@ -63,7 +71,7 @@ export class Effects {
     for (const state of this.deleted) if (unit.has(state)) unit.markDeleted(state);
     const updated = [...this.#staged].filter(([state]) => unit.has(state));
     // Keys may be swapped among the objects, so all leave the map before any comes back.
-    const rekeyed = updated.filter(([state, { values }]) =>
+    const rekeyed = (this.changesKeys ? updated : []).filter(([state, { values }]) =>
       state.mapper.keyIndexes.some(
         (index) => values[index] !== undefined && !isSameValue(values[index], state.stored(index)),
       ),

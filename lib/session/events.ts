@@ -1,4 +1,5 @@
 import { InvalidValueError } from '../errors.js';
+import { SmallMap } from '../small-collections.js';
 import { getOrCreate } from '../support.js';
 import type { Session } from './session.js';
 import type { Turns } from './turns.js';
@@ -22,7 +23,7 @@ const NAMES: readonly string[] = ['beforeFlush', 'afterFlush', 'beforeCommit', '
 
 export class Events {
   readonly #turns: Turns;
-  readonly #listeners = new Map<EventName, Set<Listener>>();
+  readonly #listeners = new SmallMap<EventName, Set<Listener>>();
 
   constructor(turns: Turns) {
     this.#turns = turns;

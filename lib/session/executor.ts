@@ -5,6 +5,7 @@ import { knownMembers } from '../objects/slot.js';
 import type { ObjectState } from '../objects/state.js';
 import { LoadOption } from '../query/options.js';
 import type { Statement } from '../query/statement.js';
+import { SmallMap } from '../small-collections.js';
 import { getOrCreate, unique } from '../support.js';
 import type { Row } from '../values/types.js';
 import type { ExecuteOptions, Request } from './backend.js';
@@ -15,7 +16,7 @@ import { Flush } from './flush/flush.js';
 import { type ExecuteHook, runChain } from './hooks.js';
 import { reloadColumns } from './loading/columns.js';
 import { followWrites } from './loading/following.js';
-import { Hydration } from './loading/hydrate.js';
+import { type Hydrated, Hydration } from './loading/hydrate.js';
 import type { Occasion, Querier } from './loading/queries.js';
 import { type LoadPlan, loadRelationship } from './loading/relationships.js';
 import type { Result } from './result.js';
@@ -41,7 +42,7 @@ export class Executor implements Querier {
   readonly #turns: Turns;
   readonly #events: Events;
   readonly #autoflush: boolean;
-  readonly #loading = new Map<Relationship, Set<ObjectState>>();
+  readonly #loading = new SmallMap<Relationship, Set<ObjectState>>();
   #isFlushing = false;
 
   constructor(
@@ -119,14 +120,28 @@ export class Executor implements Querier {
   }
 
   request(statement: Statement, { options = {}, purpose, mayWrite = false, signal, candidates }: Call): Request {
-    return { statement, options, purpose, mayWrite, signal, candidates, effects: new Effects() };
+    return {
+      statement,
+      options,
+      purpose,
+      mayWrite,
+      signal,
+      candidates,
+      isHooked: this.hasHooks,
+      effects: new Effects(),
+    };
   }
 
   /** Runs the hooks, and then brings the loaded objects up to date once, however often a hook has called `next`. */
-  async send(statement: Statement, call: Call): Promise<Result> {
+  send(statement: Statement, call: Call): Promise<Result> {
+    const request = this.request(statement, call);
+    const isPlainRead = !this.hasHooks && statement.kind === 'select' && !call.mayWrite;
+    return isPlainRead ? this.unit.backend.execute(request) : this.#sendWithEffects(request, call);
+  }
+
+  async #sendWithEffects(request: Request, call: Call): Promise<Result> {
     const { unit, hooks } = this;
     const { backend } = unit;
-    const request = this.request(statement, call);
     const last = (final: Request) => backend.execute(final);
     const deadlines = call.deadlines ?? [];
     const writesBefore = backend.writeCount;
@@ -168,15 +183,11 @@ export class Executor implements Querier {
   }
 
   /** Makes a batch of rows into objects, and loads what their statement asks to have loaded with them. */
-  async materialize(
-    result: Result,
-    data: readonly Row[],
-    occasion: Occasion,
-  ): Promise<{ values: unknown[]; rows: readonly Row[]; created: readonly ObjectState[] }> {
+  async materialize(result: Result, data: readonly Row[], occasion: Occasion): Promise<Hydrated> {
     const { unit } = this;
     const { signal, loose } = occasion;
     const hydration = new Hydration(unit, result.parts, occasion);
-    const read = { ...hydration.read(data), created: hydration.created };
+    const read = hydration.read(data);
     if (result.parts.deleted) {
       for (const state of hydration.created) unit.markDeleted(state);
       return read;

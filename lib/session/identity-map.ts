@@ -1,7 +1,8 @@
 import type { Mapper } from '../mapping/mapper.js';
 import type { ForeignKey } from '../mapping/model.js';
 import type { ObjectState } from '../objects/state.js';
-import { getOrCreate } from '../support.js';
+import { SmallMap } from '../small-collections.js';
+import { append, getOrCreate } from '../support.js';
 import { type Key, keyOfValues } from '../values/keys.js';
 
 const FIRST_SWEEP = 4096;
@@ -46,8 +47,9 @@ export class IdentityTable {
     return this.#held.size === 0 && !this.#loose?.size;
   }
 
-  states(): ObjectState[] {
-    const states = [...this.#held.values()];
+  /** Adds its objects to `states`. */
+  collect(states: ObjectState[] = []): ObjectState[] {
+    append(states, this.#held.values());
     for (const ref of this.#loose?.values() ?? []) {
       const state = ref.deref();
       if (state) states.push(state);
@@ -56,11 +58,14 @@ export class IdentityTable {
   }
 }
 
+const newTable = () => new IdentityTable();
+const newTables = () => new SmallMap<string, IdentityTable>();
+
 /** One object for each (root entity, primary key, identity token). */
 export class IdentityMap {
   /** Objects whose tokens may be from before a move. */
   unplaced: ObjectState[] = [];
-  readonly #tables = new Map<Mapper, Map<string, IdentityTable>>();
+  readonly #tables = new SmallMap<Mapper, SmallMap<string, IdentityTable>>();
   #clock = 1;
   #staleBefore = 1;
 
@@ -70,11 +75,7 @@ export class IdentityMap {
   }
 
   table(mapper: Mapper, token: string): IdentityTable {
-    return getOrCreate(
-      getOrCreate(this.#tables, mapper.root, () => new Map()),
-      token,
-      () => new IdentityTable(),
-    );
+    return getOrCreate(getOrCreate(this.#tables, mapper.root, newTables), token, newTable);
   }
 
   #tablesOf(mapper: Mapper, token: string | undefined): Iterable<IdentityTable> {
@@ -104,12 +105,15 @@ export class IdentityMap {
 
   /** The objects of a class and its subclasses. */
   statesOf(mapper: Mapper, token?: string): ObjectState[] {
-    const states = [...this.#tablesOf(mapper, token)].flatMap((table) => table.states());
+    const states: ObjectState[] = [];
+    for (const table of this.#tablesOf(mapper, token)) table.collect(states);
     return mapper.parent ? states.filter((state) => state.mapper.isA(mapper)) : states;
   }
 
   all(): ObjectState[] {
-    return [...this.#tables.keys()].flatMap((mapper) => this.statesOf(mapper));
+    const states: ObjectState[] = [];
+    for (const tables of this.#tables.values()) for (const table of tables.values()) table.collect(states);
+    return states;
   }
 
   add(state: ObjectState): void {

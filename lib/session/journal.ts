@@ -1,6 +1,7 @@
 import type { Mapper } from '../mapping/mapper.js';
 import type { Slot } from '../objects/slot.js';
 import type { ObjectState } from '../objects/state.js';
+import { LazySet, SmallMap } from '../small-collections.js';
 import { copyValue } from '../values/copy.js';
 import type { Row } from '../values/types.js';
 
@@ -19,13 +20,13 @@ export interface SlotSnapshot {
 
 /** What it takes to undo a transaction, or the part of one since a savepoint. */
 export class Frame {
-  readonly states = new Map<ObjectState, StateSnapshot>();
-  readonly slots = new Map<Slot, SlotSnapshot>();
+  readonly states = new SmallMap<ObjectState, StateSnapshot>();
+  readonly slots = new SmallMap<Slot, SlotSnapshot>();
   /** What was read after a write that no object showed, and so must be read again after a rollback. */
-  readonly doubtfulStates = new Set<ObjectState>();
-  readonly doubtfulSlots = new Set<Slot>();
+  readonly doubtfulStates = new LazySet<ObjectState>();
+  readonly doubtfulSlots = new LazySet<Slot>();
   /** The hierarchies that bulk writes have touched. */
-  readonly bulkWritten = new Set<Mapper>();
+  readonly bulkWritten = new LazySet<Mapper>();
   wrote = false;
 
   absorb(inner: Frame): void {

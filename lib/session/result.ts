@@ -31,6 +31,8 @@ export interface ResultParts {
   readonly rowCount?: number;
   readonly shards?: readonly ShardReport[];
   readonly token?: string | undefined;
+  /** The rows are all from the shard `token`, and lack that id at their end. No hook sees such a result. */
+  readonly isBare?: boolean | undefined;
   readonly homeToken: string;
   /** Counts the moves of rows before these were read. */
   readonly placement: { version: number };

@@ -98,9 +98,12 @@ async function insertGroup(
     ? 1
     : Math.min(capabilities.maxInsertRows, Math.floor((capabilities.maxParameters * 0.9) / Math.max(1, given.length)));
   const keyIndexes = part.key.map(({ index }) => index);
+  const isWhole = given.length === rows[0].length && given.every(({ index }, i) => index === i);
 
   for (const some of sizedChunks(rows, most, (row) => row)) {
-    const values = some.map((row) => given.map(({ index }) => row[index] ?? null));
+    const values = some.map((row) =>
+      isWhole && !row.includes(undefined) ? row : given.map(({ index }) => row[index] ?? null),
+    );
     const node: InsertNode = {
       kind: 'insert',
       into,

@@ -105,10 +105,16 @@ export class Session {
   ): Promise<ObjectOf<E> | null> {
     checkCallOptions(options, QUERY_OPTIONS, 'get()');
     const mapper = mapperOf(entity, 'get()');
-    const lookup = { mapper, key: readPrimaryKey(mapper, key), options };
+    const values = readPrimaryKey(mapper, key);
     const deadline = deadlineOf(options);
     try {
-      return (await this.#reading.get({ ...lookup, signal: deadline.signal })) as ObjectOf<E> | null;
+      return (await this.#reading.get({
+        mapper,
+        key: values,
+        options,
+        signal: deadline.signal,
+        found: undefined,
+      })) as ObjectOf<E> | null;
     } finally {
       deadline.end();
     }

@@ -1,12 +1,14 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
 import { ignore } from '../support.js';
 
+const SETTLED = Promise.resolve();
+
 /** Runs tasks one after another. */
 export class Line {
   /** Counts the tasks ever added, so that a batch can tell whether anything has been queued behind it. */
   added = 0;
   #unfinished = 0;
-  #tail: Promise<unknown> = Promise.resolve();
+  #tail: Promise<unknown> = SETTLED;
 
   readonly #finished = (): void => {
     this.#unfinished--;
@@ -72,7 +74,7 @@ export class Turns {
 
 /** Resolves once the promise callbacks of this tick have run, so that loads asked for by any of them can be sent together. */
 export function endOfTick(): Promise<void> {
-  return new Promise((resolve) => queueMicrotask(() => process.nextTick(resolve)));
+  return new Promise((resolve) => void SETTLED.then(() => process.nextTick(resolve)));
 }
 
 interface Batch<Item> {

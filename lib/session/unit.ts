@@ -4,6 +4,7 @@ import { leaveParents } from '../objects/links.js';
 import { isOrphan } from '../objects/ownership.js';
 import { knownMembers, type Slot } from '../objects/slot.js';
 import type { ObjectState, Tracker } from '../objects/state.js';
+import { LazySet } from '../small-collections.js';
 import { accept } from '../values/accept.js';
 import { isSameValue } from '../values/copy.js';
 import type { Backend } from './backend.js';
@@ -35,16 +36,16 @@ export class Unit implements Tracker {
   readonly objects: IdentityMap;
   readonly journal = new Journal();
   /** In the order added. */
-  readonly pending = new Set<ObjectState>();
-  readonly dirty = new Set<ObjectState>();
-  readonly marked = new Set<ObjectState>();
+  readonly pending = new LazySet<ObjectState>();
+  readonly dirty = new LazySet<ObjectState>();
+  readonly marked = new LazySet<ObjectState>();
   /** Pending objects that were deleted or orphaned since the last flush, and that others may still hold. */
-  readonly dropped = new Set<ObjectState>();
+  readonly dropped = new LazySet<ObjectState>();
 
   /** The relationships that some object has loaded, so that a write looks only at those. */
-  readonly loadedRelationships = new Set<Relationship>();
+  readonly loadedRelationships = new LazySet<Relationship>();
   readonly backend: Backend;
-  readonly #watched = new Set<ObjectState>();
+  readonly #watched = new LazySet<ObjectState>();
   #looselyWatched: WeakRef<ObjectState>[] = [];
   #sweepAt = 4096;
 
@@ -81,7 +82,7 @@ export class Unit implements Tracker {
 
   /** `thorough` also looks at the objects that a stream has moved past. */
   detectMutations(thorough: boolean): void {
-    for (const state of this.#watched) state.detectMutations();
+    if (this.#watched.size > 0) for (const state of this.#watched) state.detectMutations();
     if (thorough) for (const ref of this.#looselyWatched) ref.deref()?.detectMutations();
   }
 
@@ -114,7 +115,7 @@ export class Unit implements Tracker {
   add(state: ObjectState): void {
     const isLoose = (member: ObjectState) =>
       member.tracker !== this && !(member.isNew && isOrphan(member)) && !member.isGone;
-    const states = reachable(state, 'save-update', isLoose);
+    const states = state.slots || state.parents ? reachable(state, 'save-update', isLoose) : [state];
     // All are checked first, so that a refusal adds none.
     for (const member of states) if (member.tracker !== this) this.#checkAddable(member);
     this.marked.delete(state);
@@ -251,7 +252,7 @@ export class Unit implements Tracker {
   }
 
   releaseAll(): void {
-    for (const state of [...this.pending, ...this.objects.all()]) {
+    for (const state of this.objects.all().concat([...this.pending])) {
       state.status = state.isNew ? 'transient' : 'detached';
       state.tracker = undefined;
     }

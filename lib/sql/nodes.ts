@@ -1,4 +1,4 @@
-import { BOOLEAN, type Row, type SqlType, TEXT, UNKNOWN } from '../values/types.js';
+import { BOOLEAN, INTEGER, type Row, type SqlType, TEXT, UNKNOWN } from '../values/types.js';
 import type { Table, TableColumn } from './table.js';
 import type {
   CallNode,
@@ -35,6 +35,8 @@ export function value(type: SqlType, content: unknown): ValueNode {
 
 export const TRUE = value(BOOLEAN, true);
 export const FALSE = value(BOOLEAN, false);
+
+export const COUNT: Expr = { kind: 'aggregate', type: INTEGER, fn: 'count', args: [], distinct: false };
 
 export function call(op: Operator, type: SqlType, args: readonly Expr[]): CallNode {
   return { kind: 'call', type, op, args };

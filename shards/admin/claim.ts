@@ -1,5 +1,5 @@
-import { randomBytes } from 'node:crypto';
 import { setTimeout } from 'node:timers/promises';
+import { crypto } from '../../lib/crypto.js';
 import { throwIfAborted } from '../../lib/engines/failures.js';
 import { TopologyError } from '../../lib/errors.js';
 import { ignore } from '../../lib/support.js';
@@ -17,7 +17,7 @@ const claimOn = async (home: Shard, run: Run, lock = false): Promise<string> =>
 
 /** The right to move keys or to migrate, which one run in the cluster has at a time. It is a row on the home shard. */
 export class Claim {
-  readonly id = randomBytes(8).toString('hex');
+  readonly id = crypto().randomBytes(8).toString('hex');
   readonly #home: Shard;
   #beats = 0;
 

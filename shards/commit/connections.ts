@@ -1,6 +1,7 @@
 import type { Isolation, RawResult, RunOptions } from '../../lib/engines/engine.js';
 import { SessionStateError } from '../../lib/errors.js';
 import type { ShardLink } from '../../lib/session/backend.js';
+import { LazySet, SmallMap } from '../../lib/small-collections.js';
 import type { Query } from '../../lib/sql/tree.js';
 import { getOrCreate, present, settleAll } from '../../lib/support.js';
 import { Footprint } from '../moves/footprint.js';
@@ -51,9 +52,9 @@ export class Connections {
   footprint = new Footprint();
   readonly #commons: Commons;
   readonly #settings: ConnectionSettings;
-  readonly #held = new Map<object, Held>();
-  readonly #open = new Map<object, Transaction>();
-  readonly #streams = new Set<Transaction>();
+  readonly #held = new SmallMap<object, Held>();
+  readonly #open = new SmallMap<object, Transaction>();
+  readonly #streams = new LazySet<Transaction>();
   #commitId: string | undefined;
 
   constructor(commons: Commons, settings: ConnectionSettings) {
@@ -183,7 +184,8 @@ export class Connections {
       get dialect() {
         return shard.dialect;
       },
-      run: (node) => this.run(shard, shard.prepare(node, kind), node.kind !== 'select' && node.kind !== 'set', signal),
+      run: (node, own) =>
+        this.run(shard, shard.prepare(node, own ?? kind), node.kind !== 'select' && node.kind !== 'set', signal),
       runInternal: (sql) => this.run(shard, preparedText(sql, 'internal'), false, signal),
     };
   }
@@ -200,7 +202,11 @@ export class Connections {
   async read(shard: Shard, query: Query, { signal, parallel }: RunOptions): Promise<RawResult> {
     const checking = this.#commons.topology.verify(shard);
     if (checking) await checking;
-    const prepared = shard.prepare(query);
+    return this.readPrepared(shard, shard.prepare(query), { signal, parallel });
+  }
+
+  /** The shard must have been verified. */
+  async readPrepared(shard: Shard, prepared: Prepared, { signal, parallel }: RunOptions): Promise<RawResult> {
     if (this.needsTransaction(shard)) return this.run(shard, prepared, false, signal);
     const { sql, bigIntegers } = prepared;
     return prepared.finish(

@@ -1,5 +1,5 @@
 // The names of prepared branches outlive a process, so no release may change how they read.
-import { randomBytes } from 'node:crypto';
+import { crypto } from '../../lib/crypto.js';
 import { preparedText, type Shard } from '../shard.js';
 import type { Layout } from '../topology/layout.js';
 import { readApart } from './transaction.js';
@@ -15,7 +15,7 @@ export interface Branch {
 
 const prefixOf = ({ map }: Layout): string => `sw${map.cluster.replaceAll('-', '').slice(-16)}`;
 
-export const newCommitId = (): string => randomBytes(16).toString('hex');
+export const newCommitId = (): string => crypto().randomBytes(16).toString('hex');
 
 /** At most 61 characters, none of which needs an escape. */
 export function branchName(layout: Layout, commitId: string, shard: Shard, decider?: Shard): string {

@@ -1,4 +1,4 @@
-import { createHash } from 'node:crypto';
+import { crypto } from '../../lib/crypto.js';
 import type { Migration } from '../../lib/schema/steps.js';
 import { ascending, columnOf, numbered, selectNode, tableFrom } from '../../lib/sql/nodes.js';
 import { canonicalText } from '../../lib/values/canonical.js';
@@ -20,7 +20,8 @@ export interface Progress {
 export type History = ReadonlyMap<string, Progress>;
 
 const checksumOf = ({ steps }: Migration, done: number): string =>
-  createHash('sha256')
+  crypto()
+    .createHash('sha256')
     .update(canonicalText(steps.slice(0, done)))
     .digest('hex');
 

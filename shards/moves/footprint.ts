@@ -1,3 +1,4 @@
+import { SmallMap } from '../../lib/small-collections.js';
 import { getOrCreate } from '../../lib/support.js';
 import type { Shard } from '../shard.js';
 import type { Layout } from '../topology/layout.js';
@@ -17,13 +18,14 @@ export class Trace {
 
 /** What a transaction relies on, on each shard, and a change of the map may take from it. */
 export class Footprint {
-  readonly traces = new Map<Shard, Trace>();
+  readonly traces = new SmallMap<Shard, Trace>();
 
   on(shard: Shard, layout: Layout): Trace {
     return getOrCreate(this.traces, shard, () => new Trace(layout));
   }
 
   isOlderThan(layout: Layout): boolean {
+    if (this.traces.size === 0) return false;
     for (const trace of this.traces.values()) if (trace.layout !== layout) return true;
     return false;
   }

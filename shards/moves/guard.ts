@@ -31,18 +31,23 @@ export class MapGuard implements Fence {
   }
 
   /** After a read: throws unless the map that it was routed by still held for it. */
-  confirm(router: Router, shard: Shard, query: Query): Promise<void> | undefined {
+  confirm(router: Router, shard: Shard, query: Query | undefined): Promise<void> | undefined {
     const version = this.#topology.leases.versionOn(shard);
     return typeof version === 'number' && version <= router.layout.map.version
       ? undefined
       : this.#confirm(router, shard, query, version);
   }
 
-  async #confirm(router: Router, shard: Shard, query: Query, version: number | Promise<number>): Promise<void> {
+  async #confirm(
+    router: Router,
+    shard: Shard,
+    query: Query | undefined,
+    version: number | Promise<number>,
+  ): Promise<void> {
     const pinned = router.layout;
     if ((await version) <= pinned.map.version) return;
     const latest = await this.#topology.load();
-    const keys = router.tenant ? [router.tenant.value] : keysOf(query);
+    const keys = router.tenant ? [router.tenant.value] : query && keysOf(query);
     // A key that has gone and come back would look as if it had stayed, and that takes two operations.
     const operations = (latest.map.operations ?? 0) - (pinned.map.operations ?? 0) + (pinned.map.operation ? 1 : 0);
     if (!keys || operations > 1 || !latest.isMovable || !latest.current.includes(shard)) throw mapChanged(shard);

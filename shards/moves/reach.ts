@@ -29,9 +29,13 @@ export class Reach {
   addRow(state: ObjectState, objects: IdentityMap): void {
     const top = topmost(state, objects);
     const { shardKey, shardWith } = top.mapper.root;
-    const values = (shardKey ? [shardKey] : (shardWith?.fields ?? [])).map(({ index }) => top.stored(index));
-    if (values.includes(undefined)) this.isOpen = true;
-    else if (shardKey) this.keys.set(keyOfValue(values[0]), values[0]);
+    const key = shardKey && top.stored(shardKey.index);
+    if (key !== undefined) {
+      this.keys.set(keyOfValue(key), key);
+      return;
+    }
+    const values = (shardWith?.fields ?? []).map(({ index }) => top.stored(index));
+    if (shardKey || values.includes(undefined)) this.isOpen = true;
     else if (shardWith && !values.includes(null))
       getOrCreate(this.parents, shardWith, () => new Map()).set(keyOfValues(values), values);
   }

@@ -3,6 +3,7 @@ import type { Tenant } from '../../lib/query/tenancy.js';
 import type { TableFrom } from '../../lib/sql/tree.js';
 import { type Key, keyOfValue } from '../../lib/values/keys.js';
 import { BUILT_IN, type Chooser, type ChooserContext, traitsOf } from '../choosers/chooser.js';
+import { normalizeKey } from '../choosers/keys.js';
 import type { ChooserServices } from '../choosers/services.js';
 import type { Connections } from '../commit/connections.js';
 import type { Directory } from '../directory.js';
@@ -36,7 +37,7 @@ export class Router {
   readonly #parts: RouterParts;
   readonly tenant: Tenant | undefined;
   readonly #connections: Connections | undefined;
-  readonly #known = new Map<Key, Shard | undefined>();
+  #known: Map<Key, Shard | undefined> | undefined;
 
   constructor(parts: RouterParts, layout: Layout, tenant?: Tenant, connections?: Connections) {
     this.#parts = parts;
@@ -85,6 +86,7 @@ export class Router {
 
   /** Each key's shard; undefined where no shard has the key. The chooser is asked once for each. */
   async shardsOfKeys(keys: readonly unknown[], isWrite = false): Promise<(Shard | undefined)[]> {
+    this.#known ??= new Map();
     const known = this.#known;
     const asked = [...new Map(keys.map((key) => [keyOfValue(key), key]))].filter(([id]) =>
       isWrite ? !known.get(id) : !known.has(id),
@@ -104,8 +106,22 @@ export class Router {
     return keys.map((key) => known.get(keyOfValue(key)));
   }
 
+  /** A key's shard, where a built-in chooser knows it without waiting. */
+  ownerAtOnce(key: unknown): Shard | undefined {
+    const { topology, directory } = this.#parts;
+    const kind = topology.settings.chooser;
+    if (kind === 'custom') return undefined;
+    const id =
+      kind === 'fixed'
+        ? this.chooser.shardForKey(key, this.context(false))
+        : kind === 'hash'
+          ? this.layout.bucketOwner(normalizeKey(key))
+          : directory.cached(this.layout, normalizeKey(key));
+    return id === undefined ? undefined : this.member(id, 'The chooser');
+  }
+
   hasRouted(keys: readonly unknown[]): boolean {
-    return keys.every((key) => this.#known.has(keyOfValue(key)));
+    return keys.every((key) => this.#known?.has(keyOfValue(key)));
   }
 
   /** The shard that a row with this key is written to. */

@@ -1,11 +1,11 @@
 import { parentRow } from '../../lib/query/tenancy.js';
-import { columnOf, join, numbered, selectNode, tableFrom } from '../../lib/sql/nodes.js';
+import { COUNT, columnOf, join, numbered, selectNode, tableFrom } from '../../lib/sql/nodes.js';
 import { isSharded, type Table } from '../../lib/sql/table.js';
 import type { Expr, From, SelectNode, TableFrom } from '../../lib/sql/tree.js';
 import { getOrCreate } from '../../lib/support.js';
 import { keyAsText, normalizeKey } from '../choosers/keys.js';
 import type { Shard } from '../shard.js';
-import { COUNT, scan } from './scan.js';
+import { scan } from './scan.js';
 
 /** A sharded table joined to its parents, up to the one with the shard key. Rows that have lost a parent drop out. */
 export function withShardKey(own: TableFrom): { from: From; key: Expr } {

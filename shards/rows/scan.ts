@@ -1,15 +1,13 @@
-import { createHash } from 'node:crypto';
-import { columnOf, numbered, selectNode, tableFrom } from '../../lib/sql/nodes.js';
+import { crypto } from '../../lib/crypto.js';
+import { COUNT, columnOf, numbered, selectNode, tableFrom } from '../../lib/sql/nodes.js';
 import type { Table, TableColumn } from '../../lib/sql/table.js';
 import type { Expr, Query, TableFrom } from '../../lib/sql/tree.js';
 import { canonicalText } from '../../lib/values/canonical.js';
-import { INTEGER, type Row } from '../../lib/values/types.js';
+import type { Row } from '../../lib/values/types.js';
 import { readApart, Transaction } from '../commit/transaction.js';
 import type { Shard } from '../shard.js';
 
 export type RowFilter = (from: TableFrom) => Expr | undefined;
-
-export const COUNT: Expr = { kind: 'aggregate', type: INTEGER, fn: 'count', args: [], distinct: false };
 
 /** A query's rows in batches, from one snapshot and in bounded memory. */
 export async function* scan(shard: Shard, query: Query): AsyncGenerator<Row[]> {
@@ -70,7 +68,7 @@ export async function checksum(
 ): Promise<{ rows: number; sum: bigint }> {
   let [rows, sum] = [0, 0n];
   for await (const batch of scanTable(shard, table, storedColumns(table), filter)) {
-    for (const row of batch) sum += createHash('sha256').update(canonicalText(row)).digest().readBigUInt64BE();
+    for (const row of batch) sum += crypto().createHash('sha256').update(canonicalText(row)).digest().readBigUInt64BE();
     rows += batch.length;
     await onRows?.(batch.length);
   }

@@ -20,6 +20,8 @@ export class Layout {
   /** Those of them whose replicated tables are kept up to date. A drained shard may be switched off. */
   readonly current: readonly Shard[];
   readonly ids: readonly string[];
+  /** Differs for two maps under which a directory may place a key differently. */
+  readonly generation: string;
   /** The round that is under way. */
   readonly moving: MovingKeys | undefined;
   readonly knownHolders: readonly Shard[];
@@ -41,6 +43,7 @@ export class Layout {
     };
     const copies = map.members.filter((member) => member.joined && !isRetired(member, map.home)).concat(holding);
     this.map = map;
+    this.generation = `${map.switches} ${map.members.filter(({ drained }) => drained).length}`;
     this.home = shards.get(map.home) as Shard;
     this.knownHolders = configured(holding);
     this.members = configured([...holding, ...map.members.filter(({ joined }) => joined)]);

@@ -1,4 +1,4 @@
-import { randomUUID } from 'node:crypto';
+import { crypto } from '../../lib/crypto.js';
 import { TopologyError } from '../../lib/errors.js';
 import type { ChooserKind } from '../choosers/chooser.js';
 import { BUCKET_COUNT } from '../choosers/keys.js';
@@ -82,7 +82,7 @@ export interface ShardMap {
 
 export function firstMap(ids: readonly string[], home: string, chooser: ChooserKind): ShardMap {
   return {
-    cluster: randomUUID(),
+    cluster: crypto().randomUUID(),
     version: 1,
     home,
     chooser,

@@ -144,6 +144,10 @@ export class Topology {
     this.leases.forget();
   }
 
+  hasPassed(shard: Shard): boolean {
+    return this.#checks.get(shard) === 'passed';
+  }
+
   /** Undefined once the shard has passed. A failed check is made again at the next use. */
   verify(shard: Shard): Promise<void> | undefined {
     this.checkOpen();

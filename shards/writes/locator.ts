@@ -130,6 +130,14 @@ export class Locator {
     return column && accept(column.type, this.#context.tenant?.value, `The session's tenant, as ${column.subject},`);
   }
 
+  /** The shard of a new row. One that has its key needs no spot, which most rows are never asked for. */
+  shardOfNew(state: ObjectState): Shard {
+    const { shardKey } = state.mapper;
+    return shardKey && state.values[shardKey.index] !== undefined
+      ? this.#shardOfKey(state, shardKey)
+      : this.spotOf(state).shard;
+  }
+
   spotOf(state: ObjectState): Spot {
     const known = this.#spots.get(state);
     if (known === 'underway') throw this.#missingKey(state);

@@ -1,5 +1,5 @@
 import { RoutingError } from '../../lib/errors.js';
-import type { Field } from '../../lib/mapping/model.js';
+import type { Field, ForeignKey } from '../../lib/mapping/model.js';
 import type { ObjectState } from '../../lib/objects/state.js';
 import type { LinksFor, PendingWrites, ShardLink } from '../../lib/session/backend.js';
 import { assignedParents, takeParentKeys } from '../../lib/session/flush/new-values.js';
@@ -16,16 +16,13 @@ interface Blank {
   readonly field: Field;
 }
 
-const generatedFields = new WeakMap<ObjectState['mapper'], readonly Field[]>();
-
 function blanksOf(states: readonly ObjectState[], test: (field: Field) => boolean): Blank[] {
   const blanks: Blank[] = [];
   for (const state of states) {
     const { mapper, values } = state;
-    for (const field of getOrCreate(generatedFields, mapper, () =>
-      mapper.fields.filter(({ spec }) => spec.generated === 'cluster'),
-    )) {
-      if (values[field.index] === undefined && test(field)) blanks.push({ state, field });
+    for (const field of mapper.fields) {
+      if (values[field.index] === undefined && field.spec.generated === 'cluster' && test(field))
+        blanks.push({ state, field });
     }
   }
   return blanks;
@@ -77,13 +74,15 @@ async function fillEarlyValues(
   if (uuids.length > 0 || early.length > 0 || tenant) takeParentKeys(inserts);
 }
 
+const isSameShard = (key: ForeignKey): boolean => key.sameShard;
+
 /** Gives new rows their shards, and refuses the writes that would break a placement or leave a tenant. Nothing is written. */
 export async function locateWrites(
   context: WriteContext,
   { inserts, updates, deletes }: PendingWrites,
 ): Promise<Locator> {
   const { router, tenant } = context;
-  const all = [...inserts, ...updates, ...deletes];
+  const all = inserts.concat(updates, deletes);
   if (tenant) for (const { mapper } of all) checkSharedWrite(context, mapper);
   for (const {
     mapper: { shardKey },
@@ -96,11 +95,10 @@ export async function locateWrites(
   if (tenant) for (const state of inserts) locator.checkOwnKey(state);
   await locator.prepareKeys(inserts);
   await locator.forEach(inserts, (state) => {
-    state.token = (state.mapper.isSharded ? locator.spotOf(state).shard : router.layout.home).id;
+    state.token = (state.mapper.isSharded ? locator.shardOfNew(state) : router.layout.home).id;
   });
-  const needsCheck = ({ mapper }: ObjectState) =>
-    tenant !== undefined || mapper.foreignKeys.some((key) => key.sameShard);
-  await locator.forEach((tenant ? all : [...inserts, ...updates]).filter(needsCheck), (state) => locator.check(state));
+  const needsCheck = ({ mapper }: ObjectState) => tenant !== undefined || mapper.foreignKeys.some(isSameShard);
+  await locator.forEach((tenant ? all : inserts.concat(updates)).filter(needsCheck), (state) => locator.check(state));
   return locator;
 }
 
@@ -117,14 +115,19 @@ export async function beginWrites(
       : sharedShards(context, state.mapper);
   const reaches = new Map<Shard, Reach>();
   const targets = new Map<unknown, { links: ShardLink[]; reach: Reach }>();
-  const targetOf = (state: ObjectState) =>
-    getOrCreate(targets, state.mapper.isSharded ? tokenOf(state) : state.mapper.root, () => {
-      const shards = shardsOf(state);
-      const [reach] = shards.map((shard) => getOrCreate(reaches, shard, () => new Reach()));
-      reach.isReplicated ||= state.mapper.isReplicated;
-      if (state.mapper.isSharded && (tenant || mayHitAnyKey)) reach.absorb(pin.reachOf(undefined));
-      return { links: shards.map((shard) => pin.link(shard)), reach };
-    });
+  const newTarget = (state: ObjectState, id: unknown) => {
+    const shards = shardsOf(state);
+    const [reach] = shards.map((shard) => getOrCreate(reaches, shard, () => new Reach()));
+    reach.isReplicated ||= state.mapper.isReplicated;
+    if (state.mapper.isSharded && (tenant || mayHitAnyKey)) reach.absorb(pin.reachOf(undefined));
+    const target = { links: shards.map((shard) => pin.link(shard)), reach };
+    targets.set(id, target);
+    return target;
+  };
+  const targetOf = (state: ObjectState) => {
+    const id = state.mapper.isSharded ? tokenOf(state) : state.mapper.root;
+    return targets.get(id) ?? newTarget(state, id);
+  };
   const needsKeys = router.layout.isMovable && !tenant;
   for (const states of [inserts, updates, deletes]) {
     for (const state of states) {
@@ -139,6 +142,6 @@ export async function beginWrites(
   ).values()) {
     fill(blanks, await ids.take(shardsOf(blanks[0].state)[0], blanks.length, router.layout, connections, signal));
   }
-  takeParentKeys([...inserts, ...updates]);
+  takeParentKeys(inserts.concat(updates));
   return (state) => targetOf(state).links;
 }

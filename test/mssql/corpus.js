@@ -1,10 +1,8 @@
 // All that the behaviour tests send to any shard is also compiled for SQL Server, and parsed once the tests are over.
-// Flushes and the fragments of plans pass no public call, so this one file reaches into the build.
+// Flushes and the fragments of plans pass no public call, so this one file reaches behind the API.
 import { appendFileSync, existsSync, readFileSync } from 'node:fs';
 import { UnsupportedQueryError } from 'shardwise';
 import { mssql } from 'shardwise/mssql';
-import { Catalog } from '../../dist/lib/mapping/catalog.js';
-import { prepare, Shard } from '../../dist/shards/shard.js';
 
 const { dialect } = mssql('mssql://localhost/unused');
 /** The parser takes minutes for the statements that test our limits. */
@@ -17,22 +15,34 @@ function record(file, { sql, params = [] }) {
   appendFileSync(file, `${JSON.stringify({ sql, params: params.map(() => 0) })}\n`);
 }
 
-let isRecording = false;
+const watched = new WeakSet();
 
-export function recordStatements(file, entities) {
-  for (const sql of dialect.schema.createTables(new Catalog(entities).tables)) record(file, { sql });
-  if (isRecording) return;
-  isRecording = true;
-  const own = Shard.prototype.prepare;
-  Shard.prototype.prepare = function (node, kind) {
+/** Calls `listener` with what the method is given, on every object of this one's class. */
+function watch(object, method, listener) {
+  const prototype = Object.getPrototypeOf(object);
+  if (watched.has(prototype)) return;
+  watched.add(prototype);
+  const own = prototype[method];
+  prototype[method] = function (given) {
+    listener(given);
+    return own.call(this, given);
+  };
+}
+
+export function recordStatements(file, engine) {
+  if (engine.name === 'mssql') return;
+  watch(engine.dialect.schema, 'createTables', (tables) => {
+    for (const sql of dialect.schema.createTables(tables)) record(file, { sql });
+  });
+  watch(engine.dialect.compiler('a', false), 'compile', (node) => {
     try {
       // Whole raw statements are written for another engine, and SQL Server is never asked to filter returned rows.
-      if (node.kind !== 'raw') record(file, prepare(dialect, { ...node, returningOnly: undefined }, this.id).sql);
+      if (node.kind !== 'raw')
+        record(file, dialect.compiler('a', false).compile({ ...node, returningOnly: undefined }));
     } catch (error) {
       if (!(error instanceof UnsupportedQueryError)) record(file, { sql: `does not compile: ${error.message}` });
     }
-    return own.call(this, node, kind);
-  };
+  });
 }
 
 /** Prints what is wrong, and gives whether all is well. */

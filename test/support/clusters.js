@@ -39,7 +39,7 @@ export async function openCluster(t, setup, entities, { engine: engineOptions, c
   const cluster = reopen();
   // The random tests' generators are sampled by the dialect's own test.
   if (process.env.RECORDED_STATEMENTS && !test.meta.file.includes('random-'))
-    recordStatements(process.env.RECORDED_STATEMENTS, entities);
+    for (const engine of Object.values(shards)) recordStatements(process.env.RECORDED_STATEMENTS, engine);
   if (create) await cluster.createSchema();
   const events = [];
   cluster.on('statement', (event) => events.push(event));

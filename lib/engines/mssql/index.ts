@@ -16,6 +16,7 @@ function mssqlDialect(returning: boolean): Dialect {
     capabilities: {
       returning: { insert: returning, update: returning, delete: returning },
       filteredReturning: false,
+      inProcess: false,
       simultaneousAssignment: true,
       selfReadingWrites: true,
       exactUpsert: true,

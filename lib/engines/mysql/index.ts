@@ -23,6 +23,7 @@ function mysqlDialect(flavor: Flavor, wantsReturning: boolean): Dialect {
     capabilities: {
       returning: { insert: returning, update: false, delete: returning },
       filteredReturning: false,
+      inProcess: false,
       simultaneousAssignment: flavor.isMariaDb,
       selfReadingWrites: false,
       exactUpsert: false,

@@ -106,7 +106,7 @@ export class PostgresCompiler extends Compiler {
   }
 
   #array(rows: readonly Row[], index: number, type: SqlType): string {
-    const values = rows.map((row) => (row[index] === null ? null : this.encode(row[index], type)));
+    const values = rows.map((row) => this.encoded(row[index], type));
     const placeholder = this.#shared(
       () => `${typeKey(type)}[] ${valueKey(values)}`,
       () => this.parameters.bind(values),

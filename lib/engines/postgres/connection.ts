@@ -134,13 +134,8 @@ export class PostgresConnection implements Connection, Interruptible {
     name: string | undefined,
     { signal }: RunOptions,
   ): Promise<QueryArrayResult> {
-    const config = {
-      text,
-      values: values as unknown[],
-      name,
-      rowMode: 'array' as const,
-      queryMode: values && 'extended',
-    };
+    const config = { text, values: values as unknown[], name, rowMode: 'array' as const };
+    if (values?.length === 0) Object.assign(config, { queryMode: 'extended' });
     const start = () =>
       new Promise<QueryArrayResult>((resolve, reject) => {
         this.#client.query(config, (error: Error | null, result: QueryArrayResult) => {

@@ -12,6 +12,7 @@ export function postgresDialect(traits: PostgresTraits, returning: boolean, canP
     capabilities: {
       returning: { insert: returning, update: returning, delete: returning },
       filteredReturning: returning,
+      inProcess: false,
       simultaneousAssignment: true,
       selfReadingWrites: true,
       exactUpsert: true,

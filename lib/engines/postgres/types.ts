@@ -1,6 +1,6 @@
 import { toBuffer } from '../../values/copy.js';
 import type { SqlType } from '../../values/types.js';
-import { parseMoment } from '../decode.js';
+import { formatMoment, parseMoment } from '../moments.js';
 
 export const TYPE_NAMES: Readonly<Record<SqlType['name'], string>> = {
   integer: 'bigint',
@@ -18,7 +18,7 @@ export const TYPE_NAMES: Readonly<Record<SqlType['name'], string>> = {
 };
 
 export function encodeForPostgres(value: unknown, type: SqlType): unknown {
-  if (type.name === 'timestamp') return (value as Date).toISOString();
+  if (type.name === 'timestamp') return formatMoment(value as Date);
   if (type.name === 'json') return JSON.stringify(value);
   return type.name === 'bytes' ? toBuffer(value as Uint8Array) : value;
 }

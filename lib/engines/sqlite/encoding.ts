@@ -1,5 +1,6 @@
 import { toBuffer } from '../../values/copy.js';
 import type { SqlType } from '../../values/types.js';
+import { formatMoment } from '../moments.js';
 
 /** A double keeps every decimal of up to 15 digits apart and in order, so those are stored as REAL. */
 const DIGITS_IN_A_DOUBLE = 15;
@@ -16,7 +17,7 @@ export function encodeForSqlite(value: unknown, type: SqlType): unknown {
     case 'decimal':
       return isWideDecimal(type) ? value : Number(value);
     case 'timestamp':
-      return (value as Date).toISOString();
+      return formatMoment(value as Date);
     case 'json':
       return JSON.stringify(value);
     case 'bytes':

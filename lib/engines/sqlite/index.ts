@@ -18,6 +18,7 @@ function sqliteDialect(returning: boolean): Dialect {
     capabilities: {
       returning: { insert: returning, update: returning, delete: returning },
       filteredReturning: false,
+      inProcess: true,
       simultaneousAssignment: true,
       // A subquery that runs for each row sees the rows that the statement has already changed.
       selfReadingWrites: false,

@@ -1,4 +1,4 @@
-import { createHash } from 'node:crypto';
+import { crypto } from '../../crypto.js';
 import { InvalidStatementError } from '../../errors.js';
 import { ExprList, typeKey } from '../../sql/fingerprint.js';
 import {
@@ -85,7 +85,7 @@ export function orderSignature(order: readonly OrderTerm[]): string {
     descending,
     nullsFirst,
   ]);
-  return createHash('sha256').update(JSON.stringify(terms)).digest('base64url').slice(0, 8);
+  return crypto().createHash('sha256').update(JSON.stringify(terms)).digest('base64url').slice(0, 8);
 }
 
 function past({ expr, descending, nullsFirst }: OrderTerm, last: unknown, inclusive: boolean): Expr {

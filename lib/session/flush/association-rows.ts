@@ -32,7 +32,8 @@ export interface AssociationRemoval {
 function collectPairs(states: Iterable<ObjectState>, change: 'added' | 'removed'): Pair[] {
   const pairs = new Map<string, Pair>();
   for (const owner of states) {
-    for (const slot of owner.slots?.values() ?? []) {
+    if (!owner.slots) continue;
+    for (const slot of owner.slots.values()) {
       const { relationship } = slot;
       const { association } = relationship;
       if (!association || relationship.viewOnly) continue;

@@ -48,7 +48,11 @@ function uniqueRules(mapper: Mapper): (readonly Field[])[] {
 /** Makes each step wait for those that its foreign keys and unique values depend on. Values count, not only objects. */
 export function addDependencies(steps: readonly Step[]): void {
   const byRoot = groupBy(steps, (step) => step.state.mapper.root);
-  const ofState = new Map(steps.map((step) => [step.state, step]));
+  let byState: Map<ObjectState, Step> | undefined;
+  const stepOf = (state: ObjectState) => {
+    byState ??= new Map(steps.map((step) => [step.state, step]));
+    return byState.get(state);
+  };
   const of = (mapper: Mapper) => (byRoot.get(mapper.root) ?? []).filter((step) => step.state.mapper.isA(mapper));
   const arrivals = new Map<ForeignKey, Map<Key | undefined, Step>>();
   const departures = new Map<ForeignKey, Map<Key | undefined, Step>>();
@@ -68,9 +72,7 @@ export function addDependencies(steps: readonly Step[]): void {
           ),
         );
         const linked = state.parents?.get(key);
-        const parent = linked?.isNew
-          ? ofState.get(linked)
-          : index.get(keyOf(state, key.fields, current, key.sameShard));
+        const parent = linked?.isNew ? stepOf(linked) : index.get(keyOf(state, key.fields, current, key.sameShard));
         const lacksKey = parent && keyOf(parent.state, key.targets, current, false) === undefined;
         if (parent && (lacksKey || (parent !== step && !key.crossShard)))
           order(parent, step, { by: 'withhold', fields: nullableIn(state, key.fields) });

@@ -18,8 +18,11 @@ import { Writer } from './writer.js';
 
 /** The stored values without which a row cannot be checked or ordered. They may have been expired. */
 function baselineOf({ mapper, original }: ObjectState, isDeleted: boolean): Field[] {
-  const linking = mapper.foreignKeys.flatMap((key) => key.fields).concat(mapper.shardKey ?? []);
-  return linking.filter(({ index }) => isDeleted || original?.has(index)).concat(mapper.version ?? []);
+  const fields = mapper.version ? [mapper.version] : [];
+  for (const key of mapper.foreignKeys)
+    for (const field of key.fields) if (isDeleted || original?.has(field.index)) fields.push(field);
+  if (mapper.shardKey && (isDeleted || original?.has(mapper.shardKey.index))) fields.push(mapper.shardKey);
+  return fields;
 }
 
 /** A stale object was given nothing but values that it showed already. Only its row can say whether they are changes. */
@@ -56,15 +59,17 @@ export class Flush {
     const associations = await associationsToInsert(querier, doomed, signal);
 
     const automatic = new Set(associations);
-    const inserts = [...unit.pending, ...associations];
+    const inserts = [...unit.pending].concat(associations);
     const touched = [...unit.dirty].filter((state) => !doomed.has(state));
     const updates = touched.filter((state) => state.hasChanges);
     const deletes = [...doomed].filter((state) => unit.has(state));
 
-    const taken = new Map([...inserts, ...touched].map((state) => [state, takeRelationships(state)]));
+    const written = inserts.concat(updates);
+    const involved = inserts.concat(touched);
+    const taken = involved.map(takeRelationships);
     for (const state of unit.pending) journal.recordGiven(state);
-    for (const state of [...inserts, ...updates]) checkParentsSaved(state);
-    takeParentKeys([...inserts, ...updates]);
+    for (const state of written) checkParentsSaved(state);
+    takeParentKeys(written);
     for (const state of inserts) fillDefaults(state);
     for (const state of updates) clearLostParents(state);
 
@@ -72,7 +77,7 @@ export class Flush {
     const removals = associationsToDelete(unit, doomed);
     const replaced = await checkIdentities(querier, inserts, doomed, signal);
     const writer = new Writer(backend, linksFor, replaced);
-    for (const state of [...inserts, ...updates]) writer.capture(state);
+    for (const state of written) writer.capture(state);
     const superseded = new Set(replaced.values());
     const removed = deletes.filter((state) => !superseded.has(state));
     const needsWrite = (state: ObjectState) =>
@@ -100,14 +105,14 @@ export class Flush {
     for (const state of touched) unit.dirty.delete(state);
     for (const state of deletes) this.#effects.deleted.add(state);
     this.#effects.applyTo(unit);
-    const drafts = [...writer.drafts].filter(([state]) => unit.has(state) || automatic.has(state));
+    const drafts = [...writer.drafts.values()].filter(({ state }) => unit.has(state) || automatic.has(state));
     settleUpdated(
       unit,
-      drafts.filter(([state]) => !state.isNew),
+      drafts.filter(({ state }) => !state.isNew),
     );
-    for (const [state, draft] of drafts) if (state.isNew) settleInserted(unit, state, draft);
-    for (const [state, relationships] of taken) settleRelationships(unit, state, relationships);
-    for (const [state, draft] of drafts) relinkWritten(state, draft);
+    for (const draft of drafts) if (draft.state.isNew) settleInserted(unit, draft);
+    for (let i = 0; i < involved.length; i++) settleRelationships(unit, involved[i], taken[i]);
+    for (const draft of drafts) relinkWritten(draft);
     for (const state of associations) {
       // Nothing shows an association's own object, unless a relationship leads to its entity.
       if (state.mapper.foreignKeys.some((key) => key.toChildren.length > 0))
@@ -117,7 +122,7 @@ export class Flush {
     await this.#follow(
       removed,
       linksFor,
-      steps.flatMap(({ kind, state }) => (automatic.has(state) ? [] : [{ kind, state }])),
+      steps.filter(({ state }) => !automatic.has(state)),
       writer,
     );
   }

@@ -7,6 +7,14 @@ import { reloadColumns } from '../loading/columns.js';
 import type { Querier } from '../loading/queries.js';
 import { actingKeys } from '../on-delete.js';
 
+function lacksAny(values: readonly unknown[], indexes: readonly number[]): boolean {
+  for (const index of indexes) if (values[index] === undefined) return true;
+  return false;
+}
+
+const isRekeyed = ({ mapper, original }: ObjectState): boolean =>
+  mapper.keyIndexes.some((index) => original?.has(index));
+
 function conflict({ mapper, token }: ObjectState): IdentityConflictError {
   return new IdentityConflictError(
     `The session already has a ${mapper.name} with the key of one that was added. Change that object, or use session.merge().`,
@@ -44,13 +52,13 @@ export async function checkIdentities(
   const doubtful = new Map<ObjectState, ObjectState>();
   for (const state of inserts) {
     const { mapper, values } = state;
-    if (mapper.keyIndexes.some((index) => values[index] === undefined)) continue;
+    if (lacksAny(values, mapper.keyIndexes)) continue;
     const table = objects.table(mapper, state.token as string);
     const key = keyAt(values, mapper.keyIndexes);
     const keys = getOrCreate(claimed, table, () => new Set());
     if (keys.size === keys.add(key).size) throw conflict(state);
     const holder = table.get(key);
-    if (!holder || mapper.keyIndexes.some((index) => holder.original?.has(index))) continue;
+    if (!holder || isRekeyed(holder)) continue;
     if (doomed.has(holder)) {
       if (canTakeOver(querier, state, holder)) replaced.set(state, holder);
     } else if (objects.isStale(holder, table)) doubtful.set(holder, state);

@@ -5,7 +5,7 @@ import type { Mapper } from '../../mapping/mapper.js';
 import type { Field, ForeignKey } from '../../mapping/model.js';
 import { copyParentKey } from '../../objects/links.js';
 import type { ObjectState } from '../../objects/state.js';
-import { getOrCreate } from '../../support.js';
+import { NONE } from '../../support.js';
 
 /** Fields that a parent, the tenant, the cluster or the database may still fill. */
 function isFilledLater(mapper: Mapper, field: Field): boolean {
@@ -16,28 +16,23 @@ function isFilledLater(mapper: Mapper, field: Field): boolean {
   return Boolean(generated || serverDefault || computed) || field === mapper.shardKey || isLinked;
 }
 
-const requiredFields = new WeakMap<Mapper, ReadonlySet<Field>>();
-
 /** Gives a new row its defaults, and refuses one that lacks a value. */
 export function fillDefaults(state: ObjectState): void {
   const { mapper, values } = state;
-  const required = getOrCreate(
-    requiredFields,
-    mapper,
-    () => new Set(mapper.fields.filter((field) => !isFilledLater(mapper, field))),
-  );
+
   for (const field of mapper.fields) {
     if (values[field.index] !== undefined) continue;
     values[field.index] = defaultOf(field);
-    if (values[field.index] === undefined && required.has(field))
+    if (values[field.index] === undefined && !isFilledLater(mapper, field))
       throw new InvalidValueError(`${field.subject} needs a value. Give it one, or declare a default() or nullable().`);
   }
 }
 
 /** The parents that were assigned as objects, and whose keys the child must take. */
-export function assignedParents(state: ObjectState): [ForeignKey, ObjectState][] {
+export function assignedParents(state: ObjectState): readonly [ForeignKey, ObjectState][] {
+  if (!state.parents) return NONE;
   const assigned: [ForeignKey, ObjectState][] = [];
-  for (const [key, parent] of state.parents ?? [])
+  for (const [key, parent] of state.parents)
     if (parent && (state.isNew || state.relinked?.has(key))) assigned.push([key, parent]);
   return assigned;
 }

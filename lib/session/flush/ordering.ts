@@ -3,7 +3,8 @@ import type { Catalog } from '../../mapping/catalog.js';
 import type { Mapper } from '../../mapping/mapper.js';
 import type { Field } from '../../mapping/model.js';
 import type { ObjectState } from '../../objects/state.js';
-import { getOrCreate, unique } from '../../support.js';
+import { LazySet } from '../../small-collections.js';
+import { getOrCreate, NONE, unique } from '../../support.js';
 
 /** `clear` sets fields to NULL ahead of a row's own write, and `patch` fills them in after it. Both only break cycles. */
 export type StepKind = 'clear' | 'insert' | 'update' | 'patch' | 'delete';
@@ -13,8 +14,8 @@ export interface Step {
   readonly state: ObjectState;
   /** For an insert or update, the fields to leave NULL for now. For a clear or patch, the fields to write. */
   fields: readonly Field[];
-  readonly waitsFor: Set<Wait>;
-  readonly awaitedBy: Set<Wait>;
+  readonly waitsFor: LazySet<Wait>;
+  readonly awaitedBy: LazySet<Wait>;
 }
 
 /** One step must run before another. */
@@ -25,8 +26,8 @@ export interface Wait {
   readonly relief?: { readonly by: 'withhold' | 'clear'; readonly fields: readonly Field[] } | undefined;
 }
 
-export function newStep(kind: StepKind, state: ObjectState, fields: readonly Field[] = []): Step {
-  return { kind, state, fields, waitsFor: new Set(), awaitedBy: new Set() };
+export function newStep(kind: StepKind, state: ObjectState, fields: readonly Field[] = NONE): Step {
+  return { kind, state, fields, waitsFor: new LazySet(), awaitedBy: new LazySet() };
 }
 
 export function order(first: Step, second: Step, relief?: Wait['relief']): void {
@@ -108,6 +109,7 @@ function inBatches(steps: readonly Step[], catalog: Catalog): Step[][] {
     const grows = batch[0].kind === 'insert' && insertsInOrder(batch[0].state.mapper);
     if (!grows) ready.delete(next);
     for (const step of batch) {
+      if (step.awaitedBy.size === 0) continue;
       for (const { second } of step.awaitedBy) {
         const left = (waiting.get(second) as number) - 1;
         waiting.set(second, left);

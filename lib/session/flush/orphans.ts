@@ -16,10 +16,15 @@ export function byRelationship(
   test: (relationship: Relationship, state: ObjectState) => boolean,
 ): Map<Relationship, ObjectState[]> {
   const groups = new Map<Relationship, ObjectState[]>();
+  let mapper: ObjectState['mapper'] | undefined;
+  let writable: Relationship[] = [];
   for (const state of states) {
-    for (const relationship of state.mapper.relationships.values()) {
-      if (!relationship.viewOnly && test(relationship, state)) getOrCreate(groups, relationship, () => []).push(state);
+    if (state.mapper !== mapper) {
+      mapper = state.mapper;
+      writable = [...mapper.relationships.values()].filter(({ viewOnly }) => !viewOnly);
     }
+    for (const relationship of writable)
+      if (test(relationship, state)) getOrCreate(groups, relationship, () => []).push(state);
   }
   return groups;
 }

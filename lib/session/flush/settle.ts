@@ -1,12 +1,14 @@
 import { relink } from '../../objects/links.js';
 import { slotOf, usesSlot } from '../../objects/slot.js';
 import type { ObjectState } from '../../objects/state.js';
+import { SmallMap } from '../../small-collections.js';
+import { NONE } from '../../support.js';
 import { copyValue, isSameValue } from '../../values/copy.js';
 import type { Unit } from '../unit.js';
 import type { Draft } from './writer.js';
 
 /** The draft is now what the database holds. A value that the user changed in the meantime stays a change. */
-function takeDraft(unit: Unit, state: ObjectState, { row, seen }: Draft, wasNew: boolean): void {
+function takeDraft(unit: Unit, { state, row, seen }: Draft, wasNew: boolean): void {
   for (const { index, mutable } of state.mapper.fields) {
     const written = row[index];
     if (written === undefined && !wasNew) continue;
@@ -16,12 +18,12 @@ function takeDraft(unit: Unit, state: ObjectState, { row, seen }: Draft, wasNew:
     state.original?.delete(index);
     state.copies?.delete(index);
     if (changedSince && !isSameValue(held, written)) {
-      state.original ??= new Map();
+      state.original ??= new SmallMap();
       state.original.set(index, written);
       unit.dirty.add(state);
     } else if (!isSameValue(held, written)) state.values[index] = mutable ? copyValue(written) : written;
     // The user gave this value, and may still be holding it.
-    else if (mutable && held !== null && held !== undefined) state.guard(index);
+    else if (mutable && held !== null && held !== undefined) state.guard(index, written);
   }
 }
 
@@ -44,26 +46,29 @@ export function takeRelationships(state: ObjectState): Taken | undefined {
 }
 
 export function settleRelationships(unit: Unit, state: ObjectState, taken: Taken | undefined): void {
-  for (const key of state.relinked ?? [])
-    if (taken?.parents?.has(key) && taken.parents.get(key) === state.parents?.get(key)) state.relinked?.delete(key);
-  for (const { set, slot, members } of taken?.changes ?? []) {
+  if (state.relinked)
+    for (const key of state.relinked)
+      if (taken?.parents?.has(key) && taken.parents.get(key) === state.parents?.get(key)) state.relinked?.delete(key);
+  for (const { set, slot, members } of taken?.changes ?? NONE) {
     const opposite = set === 'added' ? 'removed' : 'added';
     // One that is no longer listed was undone after its row had been written.
     for (const member of members)
       if (!slot[set]?.delete(member)) slot[opposite] = (slot[opposite] ?? new Set()).add(member);
   }
   let isDirty = state.hasChanges;
-  for (const slot of state.slots?.values() ?? []) {
+  state.slots?.forEach((slot) => {
     if (slot.displaces) slot.epoch = unit.objects.now;
     if (slot.loaded) unit.loadedRelationships.add(slot.relationship);
     if (slot.relationship.association && (slot.added?.size || slot.removed?.size)) isDirty = true;
     else slot.settle();
-  }
-  if (!isDirty) for (const [relationship, owner] of state.owners ?? []) if (!owner) state.owners?.delete(relationship);
+  });
+  if (!isDirty && state.owners)
+    for (const [relationship, owner] of state.owners) if (!owner) state.owners?.delete(relationship);
   if (isDirty && state.status === 'persistent') unit.dirty.add(state);
 }
 
-export function settleInserted(unit: Unit, state: ObjectState, draft: Draft): void {
+export function settleInserted(unit: Unit, draft: Draft): void {
+  const { state } = draft;
   const { objects } = unit;
   // Nothing can point at a new row yet, so its collections are loaded, and hold what was put into them.
   for (const relationship of state.mapper.relationships.values()) {
@@ -78,21 +83,19 @@ export function settleInserted(unit: Unit, state: ObjectState, draft: Draft): vo
   state.tracker = unit;
   state.defaulted = undefined;
   state.epoch = objects.now;
-  takeDraft(unit, state, draft, true);
+  takeDraft(unit, draft, true);
   objects.add(state);
 }
 
-export function settleUpdated(unit: Unit, drafts: readonly [ObjectState, Draft][]): void {
-  const rekeyed = drafts.filter(([state, { row }]) =>
-    state.mapper.keyIndexes.some((index) => row[index] !== undefined),
-  );
-  for (const [state] of rekeyed) unit.objects.remove(state);
-  for (const [state, draft] of drafts) takeDraft(unit, state, draft, false);
-  for (const [state] of rekeyed) unit.objects.add(state);
+export function settleUpdated(unit: Unit, drafts: readonly Draft[]): void {
+  const rekeyed = drafts.filter(({ state, row }) => state.mapper.keyIndexes.some((index) => row[index] !== undefined));
+  for (const { state } of rekeyed) unit.objects.remove(state);
+  for (const draft of drafts) takeDraft(unit, draft, false);
+  for (const { state } of rekeyed) unit.objects.add(state);
 }
 
 /** A foreign key that was given as a value brings its row into the parent's loaded collections. */
-export function relinkWritten(state: ObjectState, { row }: Draft): void {
+export function relinkWritten({ state, row }: Draft): void {
   for (const key of state.mapper.foreignKeys)
     if (
       key.fields.some(({ index }) => row[index] !== undefined) &&

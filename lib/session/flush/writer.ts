@@ -16,6 +16,7 @@ import type { Step } from './ordering.js';
 
 /** What a flush writes for one object. The object takes it over only when the whole flush has succeeded. */
 export interface Draft {
+  readonly state: ObjectState;
   /** By field index. For an update, only the fields that are written or read back. */
   readonly row: Row;
   /** The object's values when the row was taken, so that a change made during the flush is not lost. */
@@ -47,11 +48,11 @@ export class Writer {
   /** Takes the object's values, checked, before anything is sent. */
   capture(state: ObjectState): void {
     const { mapper } = state;
-    const row: Row = new Array(mapper.fields.length).fill(undefined);
+    const row = mapper.emptyRow();
     const isWhole = state.isNew;
     for (const field of mapper.fields)
       if (isWhole || state.original?.has(field.index)) row[field.index] = state.recheck(field);
-    this.drafts.set(state, { row, seen: row.slice() });
+    this.drafts.set(state, { state, row, seen: row.slice() });
   }
 
   #draft(state: ObjectState): Row {
@@ -75,12 +76,15 @@ export class Writer {
   async write(steps: readonly Step[]): Promise<void> {
     const [{ kind, state }] = steps;
     const links = this.#linksFor(state);
-    if (kind !== 'clear' && kind !== 'delete') for (const step of steps) this.#takeLateKeys(step.state);
+    if (kind !== 'clear' && kind !== 'delete')
+      for (const step of steps) if (step.state.parents) this.#takeLateKeys(step.state);
     if (kind === 'insert') return this.#insert(links, state.mapper, steps);
     if (kind === 'delete') return this.#delete(links, state.mapper, steps);
     const fieldsOf = (step: Step) => (kind === 'update' ? this.#prepareUpdate(step.state) : step.fields);
     const planned = steps.map((step) => ({ step, fields: fieldsOf(step) })).filter(({ fields }) => fields.length > 0);
-    for (const group of groupBy(planned, ({ fields }) => fields.map(({ index }) => index).join()).values()) {
+    for (const group of groupBy(planned, ({ fields }) =>
+      fields.length === 1 ? fields[0] : fields.map(({ index }) => index).join(),
+    ).values()) {
       await this.#update(
         links,
         state.mapper,
@@ -101,9 +105,9 @@ export class Writer {
     });
     await insertCopies(links, mapper, rows, { wants: 'everything' });
     steps.forEach(({ state, fields }, i) => {
+      if (fields.length === 0) return;
       const draft = this.#draft(state);
-      if (draft !== rows[i])
-        for (const field of mapper.fields) if (!fields.includes(field)) draft[field.index] = rows[i][field.index];
+      for (const field of mapper.fields) if (!fields.includes(field)) draft[field.index] = rows[i][field.index];
     });
   }
 

@@ -8,12 +8,13 @@ import { dropFromRelationships } from '../effects.js';
 import { followingMoves } from '../relocation.js';
 import { type Occasion, onShardOf, type Querier, selectByKeys } from './queries.js';
 
-export async function inParallel<T>(
+export function inParallel<T>(
   querier: Querier,
   items: Iterable<T>,
   load: (item: T) => Promise<void>,
-): Promise<void> {
-  await fanOut([...items], querier.unit.backend.concurrency, load);
+): Promise<unknown> {
+  const all = [...items];
+  return all.length === 1 ? load(all[0]) : fanOut(all, querier.unit.backend.concurrency, load);
 }
 
 /**

@@ -4,6 +4,7 @@ import { objectFactory } from '../../objects/instances.js';
 import { relink } from '../../objects/links.js';
 import { ObjectState } from '../../objects/state.js';
 import type { EntityLayout, JoinedLoad, Variant } from '../../query/shape.js';
+import { LazySet, SmallMap } from '../../small-collections.js';
 import { getOrCreate } from '../../support.js';
 import { copyValue, isSameValue } from '../../values/copy.js';
 import { keyAt, keyOfValue, keyOfValues } from '../../values/keys.js';
@@ -24,18 +25,24 @@ export interface HydrationMode {
   readonly outdated?: boolean;
 }
 
+export interface Hydrated {
+  readonly values: unknown[];
+  readonly rows: readonly Row[];
+  readonly created: readonly ObjectState[];
+}
+
 /** Turns one batch of rows into the session's objects. */
 export class Hydration {
   readonly created: ObjectState[] = [];
   /** The objects that each layout with later loads has met. */
-  readonly met = new Map<EntityLayout, Set<ObjectState>>();
+  readonly met = new SmallMap<EntityLayout, Set<ObjectState>>();
   /** Refreshed objects that hold deferred columns, which the rows did not bring. */
-  readonly outdated = new Map<ObjectState, Field[]>();
+  readonly outdated = new SmallMap<ObjectState, Field[]>();
   readonly #unit: Unit;
   readonly #parts: ResultParts;
   readonly #mode: HydrationMode;
-  readonly #joined = new Map<JoinedLoad, Map<ObjectState, Set<ObjectState>>>();
-  readonly #refreshed = new Set<ObjectState>();
+  readonly #joined = new SmallMap<JoinedLoad, Map<ObjectState, Set<ObjectState>>>();
+  readonly #refreshed = new LazySet<ObjectState>();
 
   constructor(unit: Unit, parts: ResultParts, mode: HydrationMode) {
     this.#unit = unit;
@@ -44,7 +51,7 @@ export class Hydration {
   }
 
   /** Gives what the user selected for each row, and the rows that are kept. */
-  read(given: readonly Row[]): { values: unknown[]; rows: readonly Row[] } {
+  read(given: readonly Row[]): Hydrated {
     const { shape, frozen } = this.#parts;
     let rows = frozen ? given.map((row) => row.map(copyValue)) : given;
     const readers = shape.items.map((item): ((row: Row) => unknown) => {
@@ -55,7 +62,8 @@ export class Hydration {
     const { keys } = shape;
     const readRecord = (row: Row) => {
       const record: Record<string, unknown> = {};
-      keys?.forEach((key, i) => {
+      for (let i = 0; keys && i < keys.length; i++) {
+        const key = keys[i];
         if (key === '__proto__')
           Object.defineProperty(record, key, {
             value: readers[i](row),
@@ -64,7 +72,7 @@ export class Hydration {
             configurable: true,
           });
         else record[key] = readers[i](row);
-      });
+      }
       return record;
     };
     if (shape.repeatsRows) rows = this.#withinSlice(rows);
@@ -76,7 +84,7 @@ export class Hydration {
       rows = rows.filter((_, i) => isFirst[i]);
     }
     this.#fillJoined();
-    return { values, rows };
+    return { values, rows, created: this.created };
   }
 
   #rowKey(row: Row): string {
@@ -127,7 +135,10 @@ export class Hydration {
   #objectReader(layout: EntityLayout): Reader {
     const unit = this.#unit;
     const { objects, backend } = unit;
-    const { lasting, homeToken, deleted } = this.#parts;
+    const { lasting, homeToken, deleted, isBare, shape } = this.#parts;
+    const fixedToken = layout.token < 0 ? homeToken : isBare ? this.#parts.token : undefined;
+    // Such a row is what the object would hold, and nothing else will read it.
+    const takesRows = isBare && shape.items.length === 1 && layout.joined.length === 0 && isInFieldOrder(layout);
     const { loose } = this.#mode;
     const isUnplaced = this.#parts.placement.version < backend.placement;
     const isDoubtful = !loose && unit.journal.wasBulkWritten(layout.mapper);
@@ -143,7 +154,7 @@ export class Hydration {
     let table: IdentityTable;
     return (row) => {
       if (row[layout.key[0]] === null) return null;
-      const rowToken = layout.token < 0 ? homeToken : row[layout.token];
+      const rowToken = fixedToken ?? row[layout.token];
       if (rowToken !== token) [token, table] = [rowToken, objects.table(layout.mapper, rowToken as string)];
       const variant = variantOf(layout, row) ?? unknownClass(layout);
       const key = keyAt(row, layout.key);
@@ -158,8 +169,7 @@ export class Hydration {
       // The row was deleted, and added again as another class.
       if (known) unit.markDeleted(known);
       const { positions } = variant;
-      const values = new Array(positions.length);
-      for (let i = 0; i < positions.length; i++) values[i] = positions[i] < 0 ? undefined : row[positions[i]];
+      const values = takesRows && row.length === positions.length ? row : pick(row, positions);
       const state = new ObjectState(variant.mapper, values, 'persistent');
       state.token = rowToken as string;
       state.epoch = this.#mode.outdated ? 0 : objects.now;
@@ -218,6 +228,15 @@ export class Hydration {
       }
     }
   }
+}
+
+const isInFieldOrder = ({ variants }: EntityLayout): boolean =>
+  variants.length === 1 && variants[0].positions.every((position, i) => position === i);
+
+function pick(row: Row, positions: readonly number[]): Row {
+  const values = new Array(positions.length);
+  for (let i = 0; i < positions.length; i++) values[i] = positions[i] < 0 ? undefined : row[positions[i]];
+  return values;
 }
 
 function unknownClass({ mapper }: EntityLayout): never {

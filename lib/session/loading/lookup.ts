@@ -3,7 +3,7 @@ import { acceptField } from '../../mapping/fields.js';
 import type { Mapper } from '../../mapping/mapper.js';
 import { findState } from '../../objects/registry.js';
 import type { ObjectState } from '../../objects/state.js';
-import { chunks, groupBy, isPlainObject } from '../../support.js';
+import { chunks, groupBy, isPlainObject, unique } from '../../support.js';
 import { keyOfValues } from '../../values/keys.js';
 import type { Row } from '../../values/types.js';
 import type { QueryOptions } from '../backend.js';
@@ -19,6 +19,8 @@ export interface Lookup {
   readonly key: Row;
   readonly options: QueryOptions;
   readonly signal?: AbortSignal | undefined;
+  /** The shards that the chooser says may hold the key. */
+  candidates?: readonly string[] | undefined;
   found?: ObjectState | undefined;
   failure?: unknown;
 }
@@ -65,51 +67,53 @@ export async function runLookups(
   occasion: Pick<Occasion, 'purpose' | 'refresh'>,
 ): Promise<void> {
   const { backend } = querier.unit;
-  const candidates = new Map<Lookup, readonly string[] | undefined>();
+  if (lookups.length === 1 && !backend.candidatesFor) return runGroup(querier, lookups, occasion);
   for (const lookup of backend.candidatesFor ? lookups : []) {
     if (lookup.options.shard === undefined && lookup.mapper.isSharded)
-      candidates.set(lookup, await backend.candidatesFor?.(lookup.mapper, lookup.key));
+      lookup.candidates = await backend.candidatesFor?.(lookup.mapper, lookup.key);
   }
   const groupsOf = (same: Lookup[]) => [
     ...groupBy(
       same,
-      (lookup) =>
-        lookup.signal ?? JSON.stringify([lookup.options.shard, lookup.options.replica, candidates.get(lookup)]),
+      ({ signal, options, candidates }) => signal ?? JSON.stringify([options.shard, options.replica, candidates]),
     ).values(),
   ];
-  const groups =
-    lookups.length === 1
-      ? [lookups]
-      : [...groupBy(lookups, (lookup) => lookup.mapper).values()]
-          .flatMap(groupsOf)
-          .flatMap((group) =>
-            group[0].signal ? group.map((lookup) => [lookup]) : [...chunks(group, KEYS_PER_STATEMENT)],
-          );
-  await inParallel(querier, groups, async (group) => {
-    const [{ mapper, options, signal }] = group;
-    try {
-      const keys = [...new Map(group.map(({ key }) => [keyOfValues(key), key])).values()];
-      const objects = await querier.query(selectByKeys(mapper, mapper.primaryKey, keys), {
-        ...occasion,
-        options,
-        signal,
-        candidates: candidates.get(group[0]),
-      });
-      const found = groupBy(new Set(objects.flatMap((object) => findState(object) ?? [])), (state) => state.key);
-      for (const lookup of group)
-        settle(querier, lookup, found.get(keyOfValues(lookup.key)) ?? [], candidates.get(lookup));
-    } catch (error) {
-      for (const lookup of group) lookup.failure = error;
-    }
-  });
+  const groups = [...groupBy(lookups, (lookup) => lookup.mapper).values()]
+    .flatMap(groupsOf)
+    .flatMap((group) => (group[0].signal ? group.map((lookup) => [lookup]) : [...chunks(group, KEYS_PER_STATEMENT)]));
+  await inParallel(querier, groups, (group) => runGroup(querier, group, occasion));
 }
 
-function settle(
-  { unit, hasHooks }: Querier,
-  lookup: Lookup,
-  states: readonly ObjectState[],
-  candidates: readonly string[] | undefined,
-): void {
+async function runGroup(
+  querier: Querier,
+  group: readonly Lookup[],
+  { purpose, refresh }: Pick<Occasion, 'purpose' | 'refresh'>,
+): Promise<void> {
+  const { mapper, key, options, signal, candidates } = group[0];
+  try {
+    const keys =
+      group.length === 1 ? [key] : [...new Map(group.map((own) => [keyOfValues(own.key), own.key])).values()];
+    const objects = await querier.query(selectByKeys(mapper, mapper.primaryKey, keys), {
+      purpose,
+      refresh,
+      options,
+      signal,
+      candidates,
+    });
+    const states = (objects.length > 1 ? unique(objects) : objects)
+      .map(findState)
+      .filter((state) => state !== undefined);
+    const found = group.length > 1 ? groupBy(states, (state) => state.key) : undefined;
+    for (const lookup of group) {
+      const wanted = keyOfValues(lookup.key);
+      settle(querier, lookup, found ? (found.get(wanted) ?? []) : states.filter((state) => state.key === wanted));
+    }
+  } catch (error) {
+    for (const lookup of group) lookup.failure = error;
+  }
+}
+
+function settle({ unit, hasHooks }: Querier, lookup: Lookup, states: readonly ObjectState[]): void {
   const {
     mapper,
     key,
@@ -124,10 +128,11 @@ function settle(
   [lookup.found] = states;
   if (lookup.found && shard === undefined) lookup.found.soleAt = unit.objects.now;
   // A hook may only have hidden the row, and a replica may not have it yet. Otherwise, a row that is not found is gone.
-  if (hasHooks || candidates || lookup.options.replica) return;
+  if (hasHooks || lookup.candidates || lookup.options.replica) return;
   const gone = unit.objects
     .find(mapper, keyOfValues(key), mapper.isSharded ? shard : undefined)
     .filter((state) => state !== lookup.found && state.mapper.isA(mapper));
+  if (gone.length === 0) return;
   for (const state of gone) unit.markDeleted(state);
   dropFromRelationships(unit, new Set(gone));
 }

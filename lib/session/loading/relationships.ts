@@ -155,7 +155,8 @@ async function queryMembers(
       Array.from(byKey.values(), ([owner]) => valuesOf(owner)),
       token,
     );
-    const selection = { keys: ['member', ...matched.map((_, i) => `key${i}`)], items: [selected, ...matched] };
+    const keyNames = matched.map((_, i) => `key${i}`);
+    const selection = { keys: ['member', ...keyNames], items: [selected, ...matched] };
     const applying = plan.purpose === 'cascade' ? [] : options;
     const statement = new Select({
       ...selectSpec(selection, undefined, applying),
@@ -172,9 +173,9 @@ async function queryMembers(
     });
     const found = new Map<Key, Set<ObjectState>>();
     for (const row of rows) {
-      const [member, ...key] = Object.values(row as object);
-      const state = findState(member);
-      if (state) getOrCreate(found, keyOfValues(key), () => new Set()).add(state);
+      const cells = row as Record<string, unknown>;
+      const state = findState(cells.member);
+      if (state) getOrCreate(found, keyOfValues(keyNames.map((name) => cells[name])), () => new Set()).add(state);
     }
     for (const [key, states] of found) for (const owner of byKey.get(key) ?? []) members.set(owner, [...states]);
   });

@@ -1,6 +1,7 @@
 import { chunks } from '../../support.js';
 import type { Row, SqlType } from '../../values/types.js';
 import { TEXT } from '../../values/types.js';
+import { Blank } from '../blank.js';
 import { allOf, anyOf, equals, FALSE, isCall, mayBeNull, rowsOfList, TRUE, value } from '../nodes.js';
 import { LIKE_ESCAPE } from '../patterns.js';
 import type {
@@ -76,7 +77,12 @@ export abstract class ExpressionCompiler {
   }
 
   protected bind(content: unknown, type: SqlType): string {
-    return this.parameters.bind(content === null ? null : this.encode(content, type));
+    return this.parameters.bind(this.encoded(content, type));
+  }
+
+  protected encoded(content: unknown, type: SqlType): unknown {
+    if (content instanceof Blank) return content.map((given) => this.encode(given, type));
+    return content === null ? null : this.encode(content, type);
   }
 
   protected value(node: ValueNode): string {

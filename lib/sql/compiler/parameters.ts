@@ -31,7 +31,7 @@ export class Parameters {
   /** `numbered` writes a placeholder from its position; without it each use of a value is a `?` of its own. */
   finish(text: string, numbered?: (position: number) => string): BoundSql {
     const pieces = text.split('\0');
-    const params: unknown[] = [];
+    let params: unknown[] = [];
     const positions: number[] = [];
     let sql = pieces[0];
     for (let i = 1; i < pieces.length; i += 2) {
@@ -39,7 +39,7 @@ export class Parameters {
       const value = this.#values[index];
       if (value instanceof Block) {
         sql += value.bound.sql;
-        for (const param of value.bound.params) params.push(param);
+        params = params.concat(value.bound.params);
       } else if (numbered) {
         positions[index] ??= params.push(value);
         sql += numbered(positions[index]);

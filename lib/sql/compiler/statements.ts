@@ -45,10 +45,11 @@ export abstract class Compiler extends QueryCompiler {
   }
 
   protected insertedRows({ columns, rows }: InsertNode): string {
-    const params: unknown[] = [];
+    const params = new Array<unknown>(rows.length * columns.length);
+    let count = 0;
     for (const row of rows) {
       for (let i = 0; i < columns.length; i++)
-        params.push(row[i] === null ? null : this.encode(row[i], columns[i].type));
+        params[count++] = row[i] === null ? null : this.encode(row[i], columns[i].type);
     }
     const placeholders = `(${columns.map(() => '?').join(', ')})`;
     return `VALUES ${this.parameters.bindBlock({ sql: `${placeholders}, `.repeat(rows.length - 1) + placeholders, params })}`;
