@@ -21,6 +21,10 @@ export interface ExecuteState {
   readonly isRelationshipLoad: boolean;
   /** The statement loads or refreshes objects' own columns. Criteria do not apply to it, and a cache should let it pass. */
   readonly isColumnLoad: boolean;
+  /** Its rows are to be streamed, so freezing its result would hold them all in memory. */
+  readonly isStream: boolean;
+  /** It is a select with `forUpdate()`, whose locks only the database can give. */
+  readonly isLocking: boolean;
   /** For a load, the first of the objects that it is for. */
   readonly loadedFrom: object | undefined;
 }
@@ -65,6 +69,8 @@ function stateOf(request: Request, { session, backend, loadedFrom }: Chain): Exe
     tenant: backend.tenant?.value,
     isRelationshipLoad: purpose === 'relationship' || purpose === 'cascade',
     isColumnLoad: purpose === 'columns',
+    isStream: purpose === 'stream',
+    isLocking: statement.spec.kind === 'select' && statement.spec.lock,
     get cacheKey() {
       cacheKey ??= cacheKeyOf(request, backend);
       return cacheKey;

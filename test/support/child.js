@@ -17,3 +17,6 @@ export function shardsSource(databases) {
     .map(([id, database]) => `${id}: ${engine(database)}`)
     .join(', ')} }`;
 }
+
+/** Runs a TypeScript file. */
+export const JITI = 'node_modules/jiti/lib/jiti-cli.mjs';
