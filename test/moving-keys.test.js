@@ -274,3 +274,95 @@ onSqlite('bad arguments and choosers that cannot move are refused', async (t, op
   for (const work of [() => fixed.moveKey(1, 'b'), () => fixed.rebalance(), () => fixed.drain('b')])
     await refuses(t, api.TopologyError, work, /hashChooser/);
 });
+
+onSqlite('keys do not move between shards that are at different steps of a migration', async (t, open) => {
+  const { cluster, reopen, shards } = await openShop(open, directoryChooser({ assign: () => 'a' }), 1);
+  const migrations = [{ name: 'cents', steps: [{ op: 'sql', sql: 'update orders set amount = amount * 100' }] }];
+  await cluster.drain('c');
+  const without = reopen({ shards: { a: shards.a, b: shards.b } });
+  const stop = new AbortController();
+  const onProgress = ({ shard }) => shard === 'b' && stop.abort();
+  await refuses(t, api.TimeoutError, () => without.migrate(migrations, { signal: stop.signal, onProgress }));
+  await refuses(t, api.TopologyError, () => cluster.moveKey(1, 'b'), /'b' has not come as far .* 'cents'/);
+  await without.migrate(migrations);
+  await cluster.moveKey(1, 'b');
+  await refuses(t, api.TopologyError, () => cluster.moveKey(1, 'c'), /'c' has not come as far/);
+  await cluster.migrate(migrations);
+  await cluster.moveKey(1, 'c');
+  t.deepEqual(await cluster.session().all(select(Order.c.amount)), [100, 100, 100]);
+});
+
+/** Three shards whose first has tables and rows that were made by hand. */
+async function adopt(open, entities, ...statements) {
+  const db = await open(entities, { chooser: directoryChooser({ assign: () => 'a' }), leaseMs: 30, create: false });
+  for (const statement of statements) await db.databases.a.raw(statement);
+  await db.cluster.createSchema();
+  return db;
+}
+
+everywhere('a foreign key that only the database has stops a move, which would cascade along it', async (t, open) => {
+  const User = entity('users', keyed(), sharded);
+  const userId = integer().references(() => User.c.id, { crossShard: true });
+  const Audit = entity('audits', { id: integer().primaryKey(), userId });
+  const { cluster } = await adopt(
+    open,
+    [User, Audit],
+    'create table users (id bigint primary key, tenant bigint not null)',
+    'create table audits (id bigint primary key, user_id bigint, foreign key (user_id) references users (id) on delete cascade)',
+    'insert into users values (1, 1)',
+    'insert into audits values (1, 1)',
+  );
+  await refuses(t, api.TopologyError, () => cluster.moveKey(1, 'b'), /foreign key from audits \(user_id\)/);
+  t.is(await total(cluster, Audit), 1);
+});
+
+everywhere('a collation stops a move only where it takes two keys for one', async (t, open, setup) => {
+  const Tag = entity('tags', { id: integer().primaryKey(), tenant: text() }, sharded);
+  const collation = { postgres: '', mariadb: 'collate utf8mb4_general_ci', mssql: '' }[setup] ?? 'collate nocase';
+  const { cluster, save, read } = await adopt(
+    open,
+    [Tag],
+    `create table tags (id bigint primary key, tenant varchar(255) ${collation} not null)`,
+    "insert into tags values (1, 'acme'), (2, 'other')",
+  );
+  const moveOrRefuse = (key) =>
+    setup === 'postgres'
+      ? cluster.moveKey(key, 'c')
+      : refuses(t, api.TopologyError, () => cluster.moveKey(key, 'c'), /two different keys/);
+  await cluster.moveKey('other', 'b');
+  await cluster.locate('Acme');
+  await moveOrRefuse('Acme');
+  await save(new Tag({ id: 3, tenant: 'ACME' }));
+  await moveOrRefuse('acme');
+  t.true((await read(select(Tag.c.id).where(Tag.c.tenant.eq('ACME')))).includes(3));
+});
+
+testOn(
+  { postgres: SETUPS.postgres, mariadb: SETUPS.mariadb },
+  'a column that holds more than its field stops a move',
+  async (t, open) => {
+    const sale = (fields) => [
+      entity('sales', { ...keyed(), price: api.decimal(10, 2), at: api.timestamp(), ...fields }, sharded),
+    ];
+    const { cluster, reopen } = await adopt(
+      open,
+      sale(),
+      'create table sales (id bigint primary key, tenant bigint not null, price decimal(12, 4) not null, at timestamp not null)',
+      "insert into sales values (1, 1, 1.2301, '2020-01-02 03:04:05'), (2, 2, 1.23, '2020-01-02 03:04:05')",
+    );
+    await refuses(t, api.TopologyError, () => cluster.moveKey(1, 'b'), /sales\.price as/);
+    await refuses(
+      t,
+      api.TopologyError,
+      () => reopen({ entities: sale({ price: api.real() }) }).moveKey(2, 'b'),
+      /sales\.price as/,
+    );
+    await refuses(
+      t,
+      api.TopologyError,
+      () => reopen({ entities: sale({ at: api.date() }) }).moveKey(2, 'b'),
+      /sales\.at as/,
+    );
+    await cluster.moveKey(2, 'b');
+  },
+);

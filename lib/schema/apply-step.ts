@@ -8,7 +8,7 @@ import type { StatementNode } from '../sql/tree.js';
 import { accept } from '../values/accept.js';
 import type { TableChanges } from './alterations.js';
 import { indexName, type SchemaDialect, statementText } from './ddl.js';
-import { areSameNames, holds, isSameName, servesAs, storedTypeOf } from './difference.js';
+import { areSameNames, columnIn, holds, isSameName, servesAs, storedTypeOf } from './difference.js';
 import { type FoundColumn, type FoundIndex, type FoundTable, introspect } from './introspection.js';
 import {
   columnFrom,
@@ -31,9 +31,6 @@ export interface Site {
 const NUMBERS = ['integer', 'decimal', 'real'];
 const LOSES_DATA =
   /\b(drop\s+(table|column|schema|database)|truncate|delete\s+from)\b|\balter\s+table\s+\S+\s+drop\s+(?!constraint|index|key|foreign|primary|check)/i;
-
-const columnIn = (table: FoundTable | undefined, name: string): FoundColumn | undefined =>
-  table?.columns.find((column) => isSameName(column.name, name));
 
 export function sqlOf({ sql }: StepOf<'sql'>, engine: string): string | null {
   const text = typeof sql === 'string' ? sql : sql[engine];

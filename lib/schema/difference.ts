@@ -28,6 +28,9 @@ export const areSameNames = (a: readonly string[], b: readonly string[]): boolea
 const isSameSet = (a: readonly string[], b: readonly string[]): boolean =>
   a.length === b.length && a.every((name) => b.some((other) => isSameName(name, other)));
 
+export const columnIn = (table: FoundTable | undefined, name: string): FoundColumn | undefined =>
+  table?.columns.find((column) => isSameName(column.name, name));
+
 /** Whether every value of one type fits another unchanged. */
 export function holds(wide: StoredType, narrow: StoredType): boolean {
   if (wide.name === 'decimal' && narrow.name === 'integer') return true;

@@ -1,6 +1,5 @@
 import { ForeignKeyViolationError, TopologyError, UniqueViolationError } from '../../lib/errors.js';
 import { parentRow, shardKeyOf } from '../../lib/query/tenancy.js';
-import type { FoundTable } from '../../lib/schema/introspection.js';
 import {
   allOf,
   columnOf,
@@ -19,32 +18,8 @@ import { keysAmong } from '../moves/row-filters.js';
 import { keyTables } from '../rows/census.js';
 import { countRows, type RowFilter, rowsOf, scanTable } from '../rows/scan.js';
 import type { Shard } from '../shard.js';
-import { describeShard } from './describe.js';
 import { type Load, textsOf } from './move-plan.js';
-
-const lower = (name: string): string => name.toLowerCase();
-
-/** A move copies what the entities declare, so anything else that belongs to a key would be lost or left behind. */
-async function checkMapping(tables: readonly Table[], from: Shard, to: Shard): Promise<void> {
-  const [found, onTarget] = [await describeShard(from), await describeShard(to)];
-  const sharded = new Map(tables.filter(isSharded).map((table) => [lower(table.name), table]));
-  const keyNames = tables.flatMap(({ placement }) => (placement.kind === 'key' ? [lower(placement.column.name)] : []));
-  const unmapped = (what: string) =>
-    new TopologyError(
-      `Shard '${from.id}' has ${what}, which no entity maps, so a move would not take it along. Nothing was changed. Map it, or drop it.`,
-      { shard: from.id },
-    );
-  const belongsToKeys = ({ name, columns, foreignKeys }: FoundTable) =>
-    foreignKeys.some(({ target }) => sharded.has(lower(target))) ||
-    (onTarget.has(lower(name)) && columns.some((column) => keyNames.includes(lower(column.name))));
-  for (const [name, own] of found) {
-    const mapped = sharded.get(name)?.columns.map((column) => lower(column.name));
-    const extra = mapped && own.columns.find((column) => !column.isComputed && !mapped.includes(lower(column.name)));
-    if (extra) throw unmapped(`the column ${own.name}.${extra.name}`);
-    if (!name.startsWith('shardwise_') && !tables.some((table) => lower(table.name) === name) && belongsToKeys(own))
-      throw unmapped(`the table ${own.name}`);
-  }
-}
+import { checkSchemas } from './move-schemas.js';
 
 /** Rows that the target had before would be hidden by the move, and deleted if it is undone. */
 export async function checkVacant(tables: readonly Table[], to: Shard, filter: RowFilter): Promise<void> {
@@ -140,7 +115,10 @@ export async function checkPlan(
 ): Promise<void> {
   for (const [to, arriving] of groupBy(rounds, (load) => load.to)) {
     const sources = unique(arriving.map(({ from }) => from));
-    for (const from of sources) await checkMapping(tables, from, hasTables(to) ? to : from);
+    for (const from of sources) {
+      const texts = arriving.flatMap((load) => (load.from === from ? textsOf(load.keys) : []));
+      await checkSchemas(tables, from, hasTables(to) ? to : from, texts);
+    }
     const arrives = (key: unknown) => key !== null && arriving.some(({ keys }) => keys.has(normalizeKey(key)));
     for (const load of arriving.filter(({ keys }) => keys.size > 0)) {
       await tick(load);

@@ -4,6 +4,7 @@ import { isSharded } from '../../lib/sql/table.js';
 import { checkOptions, groupBy } from '../../lib/support.js';
 import { normalizeKey } from '../choosers/keys.js';
 import { storedKey, writeEntries } from '../directory.js';
+import { checkInStep } from '../migrations/history.js';
 import { Router } from '../routing/router.js';
 import { countRows } from '../rows/scan.js';
 import type { Runtime } from '../runtime.js';
@@ -75,6 +76,7 @@ export class Moves {
   /** A drained shard has missed the replicated writes since, so it joins anew. */
   async #reopen(layout: Layout, shard: Shard): Promise<Layout> {
     const member = layout.recordOf(shard.id);
+    if (member?.drained && member.joined) await checkInStep(layout.home, shard);
     if (!member?.drained || this.#options.dryRun) return layout;
     const hasLeft = isRetired(member, layout.map.home);
     if (hasLeft) await clearCopies(this.#runtime, layout.home, shard);

@@ -1,4 +1,5 @@
 import { crypto } from '../../lib/crypto.js';
+import { TopologyError } from '../../lib/errors.js';
 import type { Migration } from '../../lib/schema/steps.js';
 import { ascending, columnOf, numbered, selectNode, tableFrom } from '../../lib/sql/nodes.js';
 import { canonicalText } from '../../lib/values/canonical.js';
@@ -70,4 +71,20 @@ export function standingOf(history: History, migration: Migration): Standing {
   )
     return 'changed';
   return isWhole ? 'applied' : 'partial';
+}
+
+/**
+ * Rows that go between two shards at different steps would be given a step twice, or never. Only the last migration
+ * of each counts, since old ones may have left the list before one of the shards was made.
+ */
+export async function checkInStep(one: Shard, other: Shard): Promise<void> {
+  const histories = [await readHistory(one), await readHistory(other)];
+  for (const [i, behind] of [other, one].entries()) {
+    const last = [...histories[i].values()].at(-1);
+    if (!last || (histories[1 - i].get(last.name)?.done ?? -1) >= last.done) continue;
+    throw new TopologyError(
+      `Shard '${behind.id}' has not come as far as '${[one, other][i].id}' with the migration '${last.name}', so no rows can go between them. Run migrate() first.`,
+      { shard: behind.id },
+    );
+  }
 }
