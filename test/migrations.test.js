@@ -349,3 +349,103 @@ onSqlite('a mistake in any migration is found before the first step', async (t, 
   await refuses(t, MappingError, () => cluster.generateMigration([nick]), /Migrate first/);
   t.deepEqual(await versions(cluster), ['', '', '']);
 });
+
+testOn(
+  { sqlite: SETUPS.sqlite, mariadb: SETUPS.mariadb },
+  'raw SQL that drops data is known in any spelling',
+  async (t, open, setup) => {
+    const { cluster } = await open([Person]);
+    const check = (sql) => cluster.migrate([{ name: 'raw', steps: [{ op: 'sql', sql }] }], { dryRun: true });
+    const losses = [
+      'delete t from t join u',
+      'DELETE IGNORE FROM t',
+      'merge into t using u on true when matched then delete',
+      'create or replace table t (a int)',
+      'alter table t drop checksum',
+      'alter table t add a int, drop b',
+      'alter table if exists t drop "b"',
+      "-- don't\ndrop table t -- it's",
+      'drop /* old */ table t',
+      'drop type mood cascade',
+      "do $$ begin execute 'drop table t'; end $$",
+      'truncate t',
+      ...(setup === 'mariadb' ? ["select '\\''; drop table t; select ''", '/*!50000 drop table t */'] : []),
+    ];
+    for (const sql of losses) await t.throwsAsync(check(sql), { message: /allowDataLoss/ }, sql);
+    const harmless = [
+      'alter table t alter a drop not null, drop constraint c',
+      'alter table t add foreign key (a) references u (id) on delete cascade',
+      'create trigger x after insert or delete on t execute function f()',
+      "update t set a = truncate(a, 2), dropped = 'drop table t', `delete` = 1",
+      '-- never drop table t\ndrop view v',
+    ];
+    for (const sql of harmless) await t.notThrowsAsync(check(sql), sql);
+  },
+);
+
+everywhere('a number that loses digits needs the flag, and is rounded alike on every shard', async (t, open) => {
+  const priced = (price) => entity('prices', { id: integer().primaryKey(), price }, { replicated: true });
+  const Price = priced(decimal(24, 5));
+  const { cluster, reopen, save } = await open([Price]);
+  await save(new Price({ id: 1, price: '122.49555' }));
+  const history = [];
+  const alter = (column) => [
+    ...history,
+    {
+      name: `m${history.length}`,
+      steps: [{ op: 'alterColumn', table: 'prices', column: { name: 'price', ...column } }],
+    },
+  ];
+  for (const [column, field, price, loses] of [
+    [{ type: 'decimal', precision: 25, scale: 6 }, decimal(25, 6), '122.495550', false],
+    [{ type: 'decimal', precision: 24, scale: 4 }, decimal(24, 4), '122.4956', true],
+    [{ type: 'decimal', precision: 10, scale: 3 }, decimal(10, 3), '122.496', true],
+    [{ type: 'decimal', precision: 10, scale: 1 }, decimal(10, 1), '122.5', true],
+    [{ type: 'real' }, api.real(), 122.5, true],
+    [{ type: 'integer' }, integer(), 123, true],
+  ]) {
+    const migrations = alter(column);
+    if (loses && column.type !== 'real')
+      await refuses(t, InvalidValueError, () => cluster.migrate(migrations), /allowDataLoss/);
+    if (price === '122.5')
+      await refuses(t, InvalidValueError, () =>
+        cluster.migrate(alter({ ...column, precision: 3 }), { allowDataLoss: true }),
+      );
+    await cluster.migrate(migrations, { allowDataLoss: loses });
+    history.push(migrations.at(-1));
+    const Now = priced(field);
+    const session = reopen({ entities: [Now] }).session();
+    for (const shard of ['a', 'b', 'c'])
+      t.deepEqual(await session.all(select(Now.c.price).where(Now.c.price.eq(price)), { shard }), [price]);
+  }
+});
+
+testOn(mixed, 'databases are adopted as their first migration leaves them', async (t, open) => {
+  const Client = entity('clients', { id: integer().primaryKey().generated(), tenant: integer() }, sharded);
+  const Plan = entity('plans', { id: integer().primaryKey() }, { replicated: true });
+  const { cluster, databases, save } = await open([Client, Plan], { create: false, chooser: api.directoryChooser() });
+  for (const [i, { raw }] of Object.values(databases).entries()) {
+    await raw('create table accounts (id bigint primary key, org bigint not null)');
+    await raw(`insert into accounts values (${1_024_000 + i * 1000}, ${i})`);
+  }
+  await databases.a.raw('create table plans (id bigint primary key)');
+  await databases.a.raw('insert into plans values (1)');
+  const steps = [
+    { op: 'renameTable', table: 'accounts', to: 'clients' },
+    { op: 'renameColumn', table: 'clients', column: 'org', to: 'tenant' },
+    { op: 'addIndex', table: 'clients', columns: ['tenant'] },
+    { op: 'createTable', table: 'plans', columns: [{ name: 'id', type: 'integer' }], primaryKey: ['id'] },
+  ];
+  await cluster.migrate([{ name: 'first', steps }]);
+  await save(...[0, 1, 2].map((tenant) => new Client({ tenant })));
+  for (const tenant of [0, 1, 2]) t.is((await cluster.session({ tenant }).all(select(Client))).length, 2);
+  t.deepEqual((await cluster.verify()).problems, []);
+});
+
+onSqlite('a home table that becomes replicated gets a note, since its copies start empty', async (t, open) => {
+  const plans = (options) => entity('plans', { id: integer().primaryKey() }, options);
+  const Plan = plans({});
+  const { reopen, save } = await open([Plan]);
+  await save(new Plan({ id: 1 }));
+  t.regex((await reopen({ entities: [plans({ replicated: true })] }).generateMigration()).notes.join(), /start empty/);
+});

@@ -92,3 +92,10 @@ everywhere('status gives rows and the largest tenants of each shard', async (t, 
   );
   t.deepEqual(shards[2].largestTenants, [{ key: 3, rows: 4 }]);
 });
+
+everywhere('verify finds rows of a home table on another shard', async (t, open) => {
+  const { cluster, databases } = await open([api.entity('settings', { id: api.integer().primaryKey() })]);
+  for (const id of ['b', 'c']) await databases[id].raw('create table settings (id integer primary key)');
+  await databases.c.raw('insert into settings values (1), (2)');
+  t.deepEqual(await found(cluster), ['misplaced c settings 2']);
+});

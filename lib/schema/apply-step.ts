@@ -1,22 +1,24 @@
-import { decoderFor } from '../engines/decode.js';
 import type { RawResult } from '../engines/engine.js';
 import { MappingError, NotNullViolationError } from '../errors.js';
 import type { CompiledSql } from '../sql/compiler/statements.js';
 import { columnOf, isNull, numbered, selectNode, TRUE, tableFrom, value } from '../sql/nodes.js';
 import type { TableColumn } from '../sql/table.js';
-import type { StatementNode } from '../sql/tree.js';
-import { accept } from '../values/accept.js';
+import type { Expr, StatementNode, TableFrom } from '../sql/tree.js';
+import { isNumeric } from '../values/types.js';
 import type { TableChanges } from './alterations.js';
 import { indexName, type SchemaDialect, statementText } from './ddl.js';
-import { areSameNames, columnIn, holds, isSameName, servesAs, storedTypeOf } from './difference.js';
+import { areSameNames, columnIn, isSameName, servesAs, storedTypeOf } from './difference.js';
 import { type FoundColumn, type FoundIndex, type FoundTable, introspect } from './introspection.js';
+import { holdsWideDecimals, roundingOf } from './rounding.js';
 import {
   columnFrom,
+  fillValue,
   foreignKeyFrom,
   type IndexDefinition,
   indexFrom,
   type MigrationStep,
   type StepOf,
+  sqlOf,
   tableFromStep,
   tableNamed,
 } from './steps.js';
@@ -29,43 +31,6 @@ export interface Site {
 }
 
 const NUMBERS = ['integer', 'decimal', 'real'];
-const LOSES_DATA =
-  /\b(drop\s+(table|column|schema|database)|truncate|delete\s+from)\b|\balter\s+table\s+\S+\s+drop\s+(?!constraint|index|key|foreign|primary|check)/i;
-
-export function sqlOf({ sql }: StepOf<'sql'>, engine: string): string | null {
-  const text = typeof sql === 'string' ? sql : sql[engine];
-  if (text === undefined)
-    throw new MappingError(
-      `A step has no SQL for ${engine}. Add the key '${engine}' to it, with null if there is nothing to do.`,
-    );
-  return text;
-}
-
-/** Whether a step may lose what a database with these tables holds. */
-export function dropsData(
-  step: MigrationStep,
-  schema: SchemaDialect,
-  tables: ReadonlyMap<string, FoundTable>,
-): boolean {
-  if (step.op === 'sql') return LOSES_DATA.test((sqlOf(step, schema.engine) ?? '').replace(/'(?:[^']|'')*'/g, "''"));
-  if (step.op !== 'alterColumn') return step.op === 'dropTable' || step.op === 'dropColumn';
-  const found = columnIn(tables.get(step.table.toLowerCase()), step.column.name);
-  return (
-    found !== undefined &&
-    !holds(storedTypeOf(schema, columnFrom(step.table, step.column)), schema.introspection.storedType(found.type))
-  );
-}
-
-export function fillValue({ table, column: definition, fill }: StepOf<'addColumn' | 'alterColumn'>): unknown {
-  if (fill === undefined) return undefined;
-  const { type, subject } = columnFrom(table, definition);
-  const isSpelt = typeof fill === 'string' && ['bigint', 'timestamp', 'bytes'].includes(type.name);
-  return accept(
-    type,
-    isSpelt ? (decoderFor(type)(type.name === 'bytes' ? Buffer.from(fill, 'hex') : fill) ?? fill) : fill,
-    `The fill of ${subject}`,
-  );
-}
 
 /** Takes one step. What is already as the step would leave it is left alone, so that one that was cut short can be taken again. */
 export class StepTaker {
@@ -113,6 +78,19 @@ export class StepTaker {
   async #change(table: string, work: (changes: TableChanges) => Promise<void>): Promise<void> {
     await work(this.#site.schema.changesTo(this.#table(table), (sql) => this.#site.send(sql, 'ddl')));
     await this.look();
+  }
+
+  /** Whether a step would round values in a column whose type does not say so. `look` must have been called. */
+  async rounds(step: MigrationStep): Promise<boolean> {
+    if (step.op !== 'alterColumn') return false;
+    const target = tableFrom(tableNamed(this.#table(step.table).name));
+    const found = this.#column(step.table, step.column.name);
+    const rounding = roundingOf(this.#site.schema, target, found, columnFrom(step.table, step.column));
+    return rounding !== undefined && this.#hasRow(target, rounding.loses);
+  }
+
+  async #hasRow(from: TableFrom, where: Expr | undefined): Promise<boolean> {
+    return (await this.#site.run(selectNode({ columns: numbered([TRUE]), from, where, limit: 1 }))).rows.length > 0;
   }
 
   /** `look` must have been called. */
@@ -240,8 +218,7 @@ export class StepTaker {
     const makesItsOwn = Boolean(column.computed || (column.serverDefault && !isThere));
     if (!column.nullable && !makesItsOwn && fill === undefined) {
       const found = isThere ? this.#column(table, column.name) : undefined;
-      const lacking = selectNode({ columns: numbered([TRUE]), from: target, where: found && lacksValue, limit: 1 });
-      if (found?.nullable !== false && (await this.#site.run(lacking)).rows.length > 0)
+      if (found?.nullable !== false && (await this.#hasRow(target, found && lacksValue)))
         throw new NotNullViolationError(
           `${column.subject} needs a value in the rows that are there. Give the step a fill, or make the column nullable.`,
         );
@@ -259,11 +236,13 @@ export class StepTaker {
     if (step.op === 'addColumn' && (found.nullable === column.nullable || column.computed)) return;
 
     const [has, needs] = [schema.introspection.storedType(found.type).name, storedTypeOf(schema, column).name];
-    const isNumber = NUMBERS.includes(has) && (NUMBERS.includes(needs) || column.type.name === 'decimal');
+    const isNumber = (NUMBERS.includes(has) || holdsWideDecimals(schema, found)) && isNumeric(column.type);
     if (found.isComputed || column.computed || (has !== needs && has !== 'unknown' && !isNumber))
       throw new MappingError(
         `${column.subject} cannot be changed in this way on every engine. Add a new column, fill it with a step of SQL, and drop the old one.`,
       );
+    const rounding = roundingOf(schema, target, found, column);
+    if (rounding) await this.#site.run(rounding.update);
     const indexes = schema.rebuildsIndexes
       ? this.#table(table).indexes.filter(({ columns }) => columns.some((own) => isSameName(own, column.name)))
       : [];

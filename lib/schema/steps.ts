@@ -1,4 +1,7 @@
+import { decoderFor } from '../engines/decode.js';
+import { MappingError } from '../errors.js';
 import type { EngineSql, OnDelete, Table, TableColumn, TableForeignKey, TableIndex } from '../sql/table.js';
+import { accept } from '../values/accept.js';
 import { decimalType, type SqlType, type TypeName } from '../values/types.js';
 import { constraintsOf } from './ddl.js';
 
@@ -86,6 +89,26 @@ function typeOf({ type, length, precision = 0, scale = 0, collation, values }: C
 export function columnFrom(table: string, definition: ColumnDefinition): TableColumn {
   const { name, nullable = false, serial, serverDefault, computed } = definition;
   return { name, type: typeOf(definition), nullable, subject: `${table}.${name}`, serial, serverDefault, computed };
+}
+
+export function sqlOf({ sql }: StepOf<'sql'>, engine: string): string | null {
+  const text = typeof sql === 'string' ? sql : sql[engine];
+  if (text === undefined)
+    throw new MappingError(
+      `A step has no SQL for ${engine}. Add the key '${engine}' to it, with null if there is nothing to do.`,
+    );
+  return text;
+}
+
+export function fillValue({ table, column: definition, fill }: StepOf<'addColumn' | 'alterColumn'>): unknown {
+  if (fill === undefined) return undefined;
+  const { type, subject } = columnFrom(table, definition);
+  const isSpelt = typeof fill === 'string' && ['bigint', 'timestamp', 'bytes'].includes(type.name);
+  return accept(
+    type,
+    isSpelt ? (decoderFor(type)(type.name === 'bytes' ? Buffer.from(fill, 'hex') : fill) ?? fill) : fill,
+    `The fill of ${subject}`,
+  );
 }
 
 export function tableNamed(name: string, columns: readonly TableColumn[] = []): Table {
@@ -186,4 +209,21 @@ export function stepsToCreate(table: Table): MigrationStep[] {
       (key): MigrationStep => ({ op: 'addForeignKey', table: table.name, ...describeForeignKey(key) }),
     ),
   ];
+}
+
+/** The tables that migrations have made and not dropped, by their last names in lower case, and whether each is on the home shard only. */
+export function tablesMadeBy(
+  migrations: readonly Migration[],
+  onStep?: (step: MigrationStep, isHome: boolean) => void,
+): Map<string, boolean> {
+  const tables = new Map<string, boolean>();
+  for (const step of migrations.flatMap(({ steps }) => steps)) {
+    const name = step.op === 'sql' ? '' : step.table.toLowerCase();
+    const known = tables.get(name);
+    if (step.op === 'createTable') tables.set(name, step.home === true);
+    onStep?.(step, step.home ?? tables.get(name) ?? false);
+    if (step.op === 'dropTable' || step.op === 'renameTable') tables.delete(name);
+    if (step.op === 'renameTable' && known !== undefined) tables.set(step.to.toLowerCase(), known);
+  }
+  return tables;
 }

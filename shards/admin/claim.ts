@@ -5,8 +5,10 @@ import { TopologyError } from '../../lib/errors.js';
 import { ignore } from '../../lib/support.js';
 import { apartOn, inOwnTransaction } from '../commit/transaction.js';
 import type { Shard } from '../shard.js';
+import { META } from '../topology/own-tables.js';
 import { patiently } from '../topology/publishing.js';
 import { closeFence, type Run, readValues, writeValues } from '../topology/records.js';
+import { createMissing, withSchemaLock } from '../topology/schema.js';
 
 const BEAT_MS = 250;
 /** A claim whose beat has not changed for this long is taken over. Its holder, if it lives, fails at its next step. */
@@ -23,6 +25,14 @@ export class Claim {
 
   private constructor(home: Shard) {
     this.#home = home;
+  }
+
+  /** Gives a database that is no cluster's yet the row that claimants lock. */
+  static prepare(home: Shard): Promise<void> {
+    return withSchemaLock(home, async (run, tables) => {
+      await createMissing(home, run, [META], tables);
+      if (!(await readValues(home, run, ['claim'])).has('claim')) await writeValues(home, run, { claim: '' });
+    });
   }
 
   /** Waits for as long as another run is alive. */

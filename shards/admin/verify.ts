@@ -6,7 +6,7 @@ import { isNull } from '../../lib/sql/nodes.js';
 import { isSharded, type Table } from '../../lib/sql/table.js';
 import { checkOptions } from '../../lib/support.js';
 import { normalizeKey } from '../choosers/keys.js';
-import { driftOn } from '../migrations/generate.js';
+import { driftOn } from '../migrations/drift.js';
 import { Router } from '../routing/router.js';
 import { rowsByKey } from '../rows/census.js';
 import { checksum, countRows, scan } from '../rows/scan.js';
@@ -20,9 +20,9 @@ import { checkRunOptions } from './run-options.js';
 /** One thing that `cluster.verify` found. */
 export interface Problem {
   /**
-   * `'schema'` is drift from the entities, `'misplaced'` rows on another shard than their key's, `'orphaned'` rows
-   * that have lost their `shardWith` parent, `'copies'` a replicated table that differs from the home shard's, and
-   * `'topology'` a shard that has not joined or a move that has not ended.
+   * `'schema'` is drift from the entities, `'misplaced'` rows on another shard than their key's or their home
+   * table's, `'orphaned'` rows that have lost their `shardWith` parent, `'copies'` a replicated table that differs from
+   * the home shard's, and `'topology'` a shard that has not joined or a move that has not ended.
    */
   readonly kind: 'schema' | 'misplaced' | 'orphaned' | 'copies' | 'topology';
   readonly shard: string;
@@ -64,6 +64,12 @@ async function misplaced(runtime: Runtime, layout: Layout, shard: Shard, table: 
   }
   const message = `${rows} row(s) of ${table.name} are on the wrong shard: their keys belong elsewhere, so routed statements miss them.`;
   return rows === 0 ? [] : [{ kind: 'misplaced', shard: shard.id, table: table.name, rows, keys, message }];
+}
+
+async function awayFromHome(home: Shard, shard: Shard, table: Table): Promise<Problem[]> {
+  const rows = await countRows(shard, table);
+  const message = `${rows} row(s) of ${table.name} are on the wrong shard: the table is read only on the home shard '${home.id}', so every statement misses them.`;
+  return rows === 0 ? [] : [{ kind: 'misplaced', shard: shard.id, table: table.name, rows, message }];
 }
 
 async function orphaned(shard: Shard, table: Table): Promise<Problem[]> {
@@ -121,8 +127,11 @@ async function look(
         shard: shard.id,
         message: `Shard '${shard.id}' has not joined the cluster. Run createSchema() or migrate().`,
       });
-    const drift = driftOn(catalog, shard, shard === home, await describeShard(shard));
+    const found = await describeShard(shard);
+    const drift = driftOn(catalog, shard, shard === home, found);
     problems.push(...drift.map(({ table, message }): Problem => ({ kind: 'schema', shard: shard.id, table, message })));
+    for (const table of shard === home ? [] : catalog.tables.filter(({ placement }) => placement.kind === 'home'))
+      if (found.has(table.name.toLowerCase())) problems.push(...(await awayFromHome(home, shard, table)));
     const unreadable = new Set(drift.filter(({ hidesRows }) => hidesRows).map(({ table }) => table));
     if (shard === home) for (const name of unreadable) unreadableAtHome.add(name);
     if (!layout || !isUsed) continue;

@@ -1,19 +1,13 @@
 import { MappingError } from '../../lib/errors.js';
-import type { Catalog } from '../../lib/mapping/catalog.js';
-import { defaultOf } from '../../lib/mapping/fields.js';
-import { type Difference, differences } from '../../lib/schema/difference.js';
-import type { FoundTable } from '../../lib/schema/introspection.js';
-import type { Migration, MigrationStep } from '../../lib/schema/steps.js';
-import type { TableColumn } from '../../lib/sql/table.js';
+import { type Migration, type MigrationStep, tablesMadeBy } from '../../lib/schema/steps.js';
 import { unique } from '../../lib/support.js';
 import { canonicalText } from '../../lib/values/canonical.js';
 import { describeShard } from '../admin/describe.js';
-import { keyAsText } from '../choosers/keys.js';
+import { isEmpty } from '../rows/scan.js';
 import type { Runtime } from '../runtime.js';
-import type { Shard } from '../shard.js';
-import { survey, tablesOn } from '../topology/schema.js';
+import { survey } from '../topology/schema.js';
+import { driftOn } from './drift.js';
 import { readHistory, standingOf } from './history.js';
-import { tablesMadeBy } from './migrate.js';
 
 /** What `cluster.generateMigration` resolves to. */
 export interface MigrationDraft {
@@ -34,32 +28,6 @@ const ORDER: readonly MigrationStep['op'][] = [
   'dropColumn',
   'dropTable',
 ];
-
-/** A field's fixed default, in a form that a file can hold. */
-function fillFor(catalog: Catalog, column: TableColumn): unknown {
-  const mapper = catalog.mappers.find(({ ownFields }) => ownFields.some((field) => field.column === column));
-  const field = mapper?.ownFields.find((own) => own.column === column);
-  if (!field || typeof field.spec.default?.value === 'function') return undefined;
-  const fill = (field === mapper?.discriminator ? mapper.identity : defaultOf(field)) ?? undefined;
-  return fill !== undefined && ['bigint', 'timestamp', 'bytes'].includes(column.type.name) ? keyAsText(fill) : fill;
-}
-
-export function driftOn(
-  catalog: Catalog,
-  shard: Shard,
-  isHome: boolean,
-  found: ReadonlyMap<string, FoundTable>,
-): Difference[] {
-  return tablesOn(catalog, isHome).flatMap((table) =>
-    differences(shard.dialect.schema, table, found.get(table.name.toLowerCase()), (column) =>
-      fillFor(catalog, column),
-    ).map((difference) =>
-      table.placement.kind === 'home'
-        ? { ...difference, steps: difference.steps.map((step) => ({ ...step, home: true })) }
-        : difference,
-    ),
-  );
-}
 
 function notesOn(steps: readonly MigrationStep[]): string[] {
   return steps.flatMap((step) => {
@@ -127,6 +95,14 @@ export async function generateMigration(
         .filter((difference) => difference.steps.length === 0)
         .map(({ message }) => `${message} Write a step of SQL for that.`),
     );
+  }
+  const atHome = await describeShard(home);
+  for (const table of known ? catalog.tables.filter(({ placement }) => placement.kind === 'replicated') : []) {
+    const isCreated = [...steps.values()].some((step) => step.op === 'createTable' && step.table === table.name);
+    if (isCreated && atHome.has(table.name.toLowerCase()) && !(await isEmpty(home, table)))
+      notes.push(
+        `${table.name} has rows on the home shard, and its new copies start empty. Fill them with a step of SQL.`,
+      );
   }
   const ordered = [...steps.values()].sort((a, b) => ORDER.indexOf(a.op) - ORDER.indexOf(b.op));
   return { steps: ordered, notes: unique([...notes, ...notesOn(ordered)]) };

@@ -1,8 +1,9 @@
 import { throwIfAborted } from '../../lib/engines/failures.js';
 import { type ErrorClass, InvalidValueError, MappingError, ShardwiseError } from '../../lib/errors.js';
-import { dropsData, fillValue, type Site, StepTaker } from '../../lib/schema/apply-step.js';
+import { type Site, StepTaker } from '../../lib/schema/apply-step.js';
+import { dropsData } from '../../lib/schema/data-loss.js';
 import type { FoundTable } from '../../lib/schema/introspection.js';
-import type { Migration, MigrationStep } from '../../lib/schema/steps.js';
+import { fillValue, type Migration, type MigrationStep, tablesMadeBy } from '../../lib/schema/steps.js';
 import { checkOptions } from '../../lib/support.js';
 import { Claim } from '../admin/claim.js';
 import { describeShard } from '../admin/describe.js';
@@ -12,7 +13,7 @@ import { preparedText, type Shard } from '../shard.js';
 import { clearCopies } from '../topology/joining.js';
 import { MIGRATIONS } from '../topology/own-tables.js';
 import { createMissing, createSchema, survey, tablesOn, withSchemaLock } from '../topology/schema.js';
-import { type History, readHistory, recordProgress, standingOf } from './history.js';
+import { readHistory, recordProgress, standingOf } from './history.js';
 
 /** The step that a shard is about to take. */
 export interface MigrationProgress {
@@ -41,21 +42,11 @@ export interface MigrationReport {
   readonly applied: readonly { readonly shard: string; readonly migration: string }[];
 }
 
-/** The tables that migrations have made and not dropped, by their last names in lower case, and whether each is on the home shard only. */
-export function tablesMadeBy(
-  migrations: readonly Migration[],
-  onStep?: (step: MigrationStep, isHome: boolean) => void,
-): Map<string, boolean> {
-  const tables = new Map<string, boolean>();
-  for (const step of migrations.flatMap(({ steps }) => steps)) {
-    const name = step.op === 'sql' ? '' : step.table.toLowerCase();
-    const known = tables.get(name);
-    if (step.op === 'createTable') tables.set(name, step.home === true);
-    onStep?.(step, step.home ?? tables.get(name) ?? false);
-    if (step.op === 'dropTable' || step.op === 'renameTable') tables.delete(name);
-    if (step.op === 'renameTable' && known !== undefined) tables.set(step.to.toLowerCase(), known);
-  }
-  return tables;
+interface Plan {
+  readonly home: Shard;
+  /** Shards that are to join a cluster that is already there. */
+  readonly added: readonly Shard[];
+  readonly work: Map<Shard, { readonly pending: readonly Migration[]; readonly hasData: boolean }>;
 }
 
 /** One call of `migrate`. */
@@ -88,8 +79,8 @@ export class Migrator {
     this.#startFromNothing = tablesOn(runtime.catalog, false).every(({ name }) => made.has(name.toLowerCase()));
   }
 
-  #checkLoss(shard: Shard, { name, steps }: Migration, index: number, tables: ReadonlyMap<string, FoundTable>): void {
-    if (!dropsData(steps[index], shard.dialect.schema, tables) || this.#options.allowDataLoss) return;
+  #refuseLoss(shard: Shard, { name }: Migration, index: number): void {
+    if (this.#options.allowDataLoss) return;
     throw new InvalidValueError(
       `Step ${index + 1} of the migration '${name}' may drop data on shard '${shard.id}'. If that is meant, pass allowDataLoss: true, or --allow-data-loss.`,
       { shard: shard.id },
@@ -110,8 +101,7 @@ export class Migrator {
       for (const [index, step] of migration.steps.entries()) {
         if (index < (history.get(migration.name)?.done ?? 0) || (shard !== home && this.#homeSteps.has(step))) continue;
         if (step.op === 'addColumn' || step.op === 'alterColumn') fillValue(step);
-        if (hasData) this.#checkLoss(shard, migration, index, tables);
-        else dropsData(step, shard.dialect.schema, tables);
+        if (dropsData(step, shard.dialect.schema, tables) && hasData) this.#refuseLoss(shard, migration, index);
       }
     }
     return pending;
@@ -125,7 +115,7 @@ export class Migrator {
       shard,
       async (run, tables) => {
         await createMissing(shard, run, [MIGRATIONS], tables);
-        const history: History = await readHistory(shard, run);
+        const history = await readHistory(shard, run);
         if (standingOf(history, migration) === 'applied' || (history.get(migration.name)?.done ?? 0) > index) return;
         const { schema } = shard.dialect;
         const site: Site = {
@@ -134,10 +124,13 @@ export class Migrator {
           run: (statement) => run(shard.prepare(statement, 'internal')),
         };
         for (const sql of schema.checkForeignKeys(true)) await site.send(sql, 'internal');
-        const taker = new StepTaker(site);
-        const found = isTaken && step.op !== 'sql' ? await taker.look() : new Map();
-        if (isTaken && hasData) this.#checkLoss(shard, migration, index, found);
-        if (isTaken) await taker.take(step).catch((error) => Promise.reject(shard.portable(error)));
+        if (isTaken) {
+          const taker = new StepTaker(site);
+          const found = step.op === 'sql' ? new Map() : await taker.look();
+          if (hasData && (dropsData(step, schema, found) || (await taker.rounds(step))))
+            this.#refuseLoss(shard, migration, index);
+          await taker.take(step).catch((error) => Promise.reject(shard.portable(error)));
+        }
         await recordProgress(shard, run, history, migration, Math.min(index + 1, migration.steps.length));
       },
       isTaken && step.op !== 'sql',
@@ -182,11 +175,7 @@ export class Migrator {
     return this.#runtime.catalog.tables.some(({ name }) => tables.has(name.toLowerCase()));
   }
 
-  async #plan(): Promise<{
-    home: Shard;
-    added: Shard[];
-    work: Map<Shard, { pending: Migration[]; hasData: boolean }>;
-  }> {
+  async #plan(): Promise<Plan> {
     const { topology } = this.#runtime;
     const { known } = await survey(topology);
     const layout = known && topology.checkMap(known);
@@ -197,7 +186,7 @@ export class Migrator {
     const added = shards.filter(
       ({ id }) => layout && !layout.recordOf(id)?.joined && (layout.recordOf(id)?.late ?? !layout.recordOf(id)),
     );
-    const work = new Map<Shard, { pending: Migration[]; hasData: boolean }>();
+    const work: Plan['work'] = new Map();
     for (const shard of shards) {
       const isUnused = await this.#isUnused(shard, !added.includes(shard));
       if (!added.includes(shard) || (isUnused && this.#startFromNothing))
@@ -209,17 +198,18 @@ export class Migrator {
   async run(): Promise<MigrationReport> {
     const runtime = this.#runtime;
     const { dryRun = false, signal } = this.#options;
-    const inOrder = ({ work }: { work: ReadonlyMap<Shard, { pending: readonly Migration[] }> }) =>
+    const inOrder = ({ work }: Plan) =>
       this.#migrations.flatMap((migration) =>
         [...work].flatMap(([shard, { pending }]) => (pending.includes(migration) ? [{ shard, migration }] : [])),
       );
-    const report = (plan: Parameters<typeof inOrder>[0]) => ({
+    const report = (plan: Plan) => ({
       dryRun,
       applied: inOrder(plan).map(({ shard, migration }) => ({ shard: shard.id, migration: migration.name })),
     });
     const first = await this.#plan();
     if (dryRun) return report(first);
-    if (!(await runtime.topology.readRecord(first.home))) await createSchema(runtime, () => false);
+    // Databases are adopted only afterwards, since the steps may be what makes their tables the entities' own.
+    if (!(await runtime.topology.readRecord(first.home))) await Claim.prepare(first.home);
     return Claim.hold(first.home, signal, async () => {
       const plan = await this.#plan();
       const { home, added, work } = plan;
