@@ -1,5 +1,5 @@
 import { subscribe, unsubscribe } from 'node:diagnostics_channel';
-import { count, select, update } from 'shardwise';
+import { count, hashChooser, select, update } from 'shardwise';
 import { runScript } from './support/child.js';
 import { onSqlite, SETUPS, testOn } from './support/clusters.js';
 import { openPeople, Person } from './support/models.js';
@@ -85,3 +85,15 @@ testOn(
     });
   },
 );
+
+onSqlite('health finds a wrong configuration in a process that has done no work', async (t, open) => {
+  const options = { chooser: hashChooser(), leaseMs: 30 };
+  const [{ cluster, shards, reopen }, other] = [await open([Person], options), await open([Person], options)];
+  const foreign = await reopen({ shards: { ...shards, b: other.shards.b } }).health();
+  t.deepEqual([foreign.ok, foreign.shards.map(({ ok }) => ok)], [false, [true, false, true]]);
+  const without = () => reopen({ shards: { a: shards.a, b: shards.b } }).health();
+  t.regex((await without()).shards[0].error.message, /has a shard 'c'/);
+  await cluster.drain('c');
+  t.true((await without()).ok);
+  t.true((await reopen({ shards: { ...shards, c: other.shards.c } }).health()).ok);
+});
