@@ -1,33 +1,10 @@
-import { existsSync } from 'node:fs';
-import { mkdir, readdir, writeFile } from 'node:fs/promises';
-import { join, relative } from 'node:path';
-import { inspect } from 'node:util';
 import type { MoveOptions, MoveReport } from '../shards/admin/move-types.js';
-import type { Status } from '../shards/admin/status.js';
 import { keyAsText } from '../shards/choosers/keys.js';
-import type { Project } from './config.js';
-import { table } from './output.js';
-import { type Flag, type Usage, UsageError } from './usage.js';
-
-export interface Call extends Project {
-  readonly args: readonly string[];
-  readonly flags: Readonly<Partial<Record<Flag, string | boolean>>>;
-  readonly signal: AbortSignal;
-  progress(stage: string, detail?: string): void;
-}
-
-export interface Outcome {
-  /** What `--json` prints. */
-  readonly result: unknown;
-  readonly text: string;
-  readonly needsAttention?: boolean;
-}
-
-export interface Command extends Usage {
-  run(call: Call): Promise<Outcome>;
-}
-
-const lines = (...parts: readonly (string | false | undefined)[]): string => parts.filter(Boolean).join('\n');
+import type { Call, Command, Outcome } from './command.js';
+import { generate } from './generate.js';
+import { lines, table } from './output.js';
+import { statusText } from './status.js';
+import { UsageError } from './usage.js';
 
 function moveOptions({ flags, signal, progress }: Call): MoveOptions {
   return {
@@ -54,75 +31,6 @@ function moved(result: MoveReport): Outcome {
     result,
     text: lines(moves.length === 0 ? 'Nothing to move.' : `${dryRun ? 'Would move' : 'Moved'}:\n${listing}`, ...left),
     needsAttention: left.length > 0,
-  };
-}
-
-function statusText({ shards, move }: Status): string {
-  const total = (rows: Readonly<Record<string, number>>) => Object.values(rows).reduce((sum, count) => sum + count, 0);
-  const names = [...new Set(shards.flatMap(({ migrations }) => migrations.map(({ name }) => name)))];
-  const tables = [...new Set(shards.flatMap(({ rows }) => Object.keys(rows)))];
-  const ids = shards.map(({ shard }) => shard);
-  return [
-    table(
-      ['shard', 'engine', 'state', 'buckets', 'version', 'rows', 'largest tenants (rows)'],
-      shards.map((own) => [
-        own.shard + (own.isHome ? ' (home)' : ''),
-        own.engine,
-        own.state,
-        own.buckets,
-        own.version,
-        total(own.rows),
-        own.largestTenants.map(({ key, rows }) => `${keyAsText(key)} (${rows})`).join(', '),
-      ]),
-    ),
-    tables.length > 0 &&
-      table(
-        ['table', ...ids],
-        tables.map((name) => [name, ...shards.map(({ rows }) => rows[name])]),
-      ),
-    names.length > 0 &&
-      table(
-        ['migration', ...ids],
-        names.map((name) => [
-          name,
-          ...shards.map(({ migrations }) => migrations.find((own) => own.name === name)?.state),
-        ]),
-      ),
-    move &&
-      `A ${move.name} is under way or has stopped (${move.phase}${move.from ? `, ${move.from} -> ${move.to}` : ''}). If it has stopped, run it again, or run cancel-move.`,
-  ]
-    .filter(Boolean)
-    .join('\n\n');
-}
-
-async function generate({ cluster, migrations, folder, args: [name], flags }: Call): Promise<Outcome> {
-  if (!/^[\w-]+$/.test(name)) throw new UsageError("A migration's name takes letters, digits, '_' and '-'.");
-  const { steps, notes } = await cluster.generateMigration(
-    folder === undefined || existsSync(folder) ? migrations : [],
-  );
-  if (steps.length === 0)
-    return {
-      result: { file: null, steps, notes },
-      text: lines('No step is needed.', ...notes),
-      needsAttention: notes.length > 0,
-    };
-  const shown = inspect({ steps }, { depth: null, maxArrayLength: null, maxStringLength: null, breakLength: 110 });
-  const source = `${notes.map((note) => `// ${note.replace(/\s/g, ' ')}\n`).join('')}/** @type {Pick<import('shardwise').Migration, 'steps'>} */\nexport default ${shown};\n`;
-  if (flags['dry-run'] || folder === undefined) return { result: { file: null, steps, notes }, text: source };
-  // Names decide the order, so a new one must come last even if the last was made in this second or by a fast clock.
-  const last = Math.max(
-    0,
-    ...(await readdir(folder).catch(() => [])).map((own) => Number(/^\d{14}/.exec(own)?.[0] ?? 0)),
-  );
-  const file = join(
-    folder,
-    `${Math.max(last + 1, Number(new Date().toISOString().replace(/\D/g, '').slice(0, 14)))}_${name}.mjs`,
-  );
-  await mkdir(folder, { recursive: true });
-  await writeFile(file, source, { flag: 'wx' });
-  return {
-    result: { file, steps, notes },
-    text: lines(`Wrote ${relative('.', file)}, with ${steps.length} step(s).`, ...notes),
   };
 }
 

@@ -8,7 +8,7 @@ import { COMMON_FLAGS, EXIT, FLAGS, type Flag, helpFor, overview, synopsis, Usag
 
 const ALIASES: Readonly<Record<string, string>> = { move: 'move-key', moveKey: 'move-key' };
 
-const print = (text: string): void => void process.stdout.write(`${withoutPasswords(text)}\n`);
+const print = (text: string): void => void process.stdout.write(`${text}\n`);
 
 function readCommandLine(): { flags: Partial<Record<Flag, string | boolean>>; words: string[] } {
   try {
@@ -49,15 +49,15 @@ async function main(stop: AbortController): Promise<number> {
   for (const signal of ['SIGINT', 'SIGTERM']) process.once(signal, () => stop.abort());
   try {
     const progress = flags.quiet ? () => undefined : progressPrinter();
-    const { result, text, needsAttention } = await command.run({
+    const { result, text, needsAttention, isVerbatim } = await command.run({
       ...project,
       args,
       flags,
       signal: stop.signal,
       progress,
     });
-    if (flags.json) process.stdout.write(`${asJson(result)}\n`);
-    else print(text);
+    const mask = isVerbatim ? String : withoutPasswords;
+    print(flags.json ? asJson(result, mask) : mask(text));
     return needsAttention ? EXIT.needsAttention : EXIT.done;
   } finally {
     await project.cluster.close();
@@ -67,7 +67,7 @@ async function main(stop: AbortController): Promise<number> {
 const stop = new AbortController();
 const exitCode = await main(stop).catch((error) => {
   const { code = 'ERROR', message = String(error), shard } = error ?? {};
-  if (process.argv.includes('--json')) process.stdout.write(`${asJson({ error: { code, message, shard } })}\n`);
+  if (process.argv.includes('--json')) print(asJson({ error: { code, message, shard } }));
   else process.stderr.write(`${withoutPasswords(message)}\n`);
   return stop.signal.aborted ? EXIT.interrupted : error instanceof UsageError ? EXIT.usage : EXIT.failed;
 });

@@ -6,13 +6,13 @@ const PROGRESS_EVERY_MS = 1000;
 export function withoutPasswords(text: string): string {
   return text
     .replace(/(\w+:\/\/[^\s:/@]*:)\S*@/g, '$1***@')
-    .replace(/\b(password|pwd)(["']?\s*[=:]\s*)("[^"]*"|'[^']*'|\{[^}]*\}|[^\s;&,]+)/gi, '$1$2***');
+    .replace(/(?<!\(using )(password|passwd|pwd)(["']?\s*[=:]\s*)("[^"]*"|'[^']*'|\{[^}]*\}|[^\s;&,]+)/gi, '$1$2***');
 }
 
-export function asJson(result: unknown): string {
+export function asJson(result: unknown, mask = withoutPasswords): string {
   const plain = (_: string, value: unknown) => {
     if (typeof value === 'bigint' || value instanceof Uint8Array) return keyAsText(value);
-    return typeof value === 'string' ? withoutPasswords(value) : (value ?? null);
+    return typeof value === 'string' ? mask(value) : (value ?? null);
   };
   return JSON.stringify(result, plain, 2);
 }
@@ -40,3 +40,5 @@ export function progressPrinter(): (stage: string, detail?: string) => void {
     process.stderr.write(`${stage}${detail ? `: ${detail}` : ''}\n`);
   };
 }
+
+export const lines = (...parts: readonly (string | false | undefined)[]): string => parts.filter(Boolean).join('\n');

@@ -45,7 +45,7 @@ export const synopsis = (name: string, { args = [] }: Usage): string =>
   [name, ...args.map((arg) => `<${arg}>`)].join(' ');
 
 const EXIT_CODES =
-  'Exit codes: 0 done, 1 failed, 2 wrong usage or configuration, 3 it ran and found something that needs attention.';
+  'Exit codes: 0 done, 1 failed, 2 wrong usage or configuration, 3 it ran and found something that needs attention, 130 interrupted.';
 
 export function helpFor(name: string, usage: Usage): string {
   return `Usage: shardwise ${synopsis(name, usage)} [options]\n\n${usage.about}\n\nOptions:\n${flagList([...(usage.flags ?? []), ...COMMON_FLAGS])}\n\n${EXIT_CODES}`;

@@ -123,3 +123,29 @@ test.serial('no output holds a password', async (t) => {
     t.deepEqual([code, /ter2/.test(out + err)], [exitCode, false], line);
   }
 });
+
+test.serial('a password is masked under a longer name, and a printed migration is left as it is', async (t) => {
+  const { run, write } = project(t, 'shardwise.config.js', "throw new Error('PGPASSWORD=s3cret DB_PASSWD: s3cret')");
+  t.regex((await run('status')).err, /PGPASSWORD=\*\*\* DB_PASSWD: \*\*\*/);
+  write('shardwise.config.js', config({ fields: `hint: text().serverDefault("'password: 8 letters'")` }));
+  for (const flag of ['', '--json'])
+    t.regex((await run(`generate first --dry-run ${flag}`)).out, /password: 8 letters/);
+});
+
+test.serial('a generated file comes after those that were named by hand', async (t) => {
+  const { cwd, run, write } = project(t, 'shardwise.config.js', config());
+  mkdirSync(join(cwd, 'migrations'));
+  write('migrations/init.js', 'export default { steps: [] };');
+  for (const [name, fields] of [
+    ['second', ''],
+    ['added', 'body: text().nullable()'],
+  ]) {
+    await run('migrate');
+    write('shardwise.config.js', config({ fields }));
+    await run(`generate ${name}`);
+  }
+  t.regex(
+    readdirSync(join(cwd, 'migrations')).sort().join(),
+    /^init\.js,init_\d{14}_second\.mjs,init_\d{14}_added\.mjs$/,
+  );
+});

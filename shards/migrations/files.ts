@@ -15,14 +15,19 @@ export async function importDefault(path: string): Promise<unknown> {
   return createJiti(pathToFileURL(path).href, { fsCache: false }).import(path, { default: true });
 }
 
-async function readFolder(folder: string): Promise<Migration[]> {
+/** The names of a folder's migration files, in their order. */
+export async function migrationFiles(folder: string): Promise<string[]> {
   const names = await readdir(folder).catch((cause) => {
     throw new MappingError(`The folder of migrations, ${folder}, cannot be read. Check its path, or create it.`, {
       cause,
     });
   });
+  return names.filter((name) => /(?<!\.d)\.[cm]?[jt]s$/.test(name)).sort();
+}
+
+async function readFolder(folder: string): Promise<Migration[]> {
   const migrations: Migration[] = [];
-  for (const file of names.filter((name) => /(?<!\.d)\.[cm]?[jt]s$/.test(name)).sort()) {
+  for (const file of await migrationFiles(folder)) {
     const given = await importDefault(join(folder, file)).catch((cause) => {
       throw new MappingError(`The migration ${file} cannot be loaded: ${cause?.message}`, { cause });
     });
