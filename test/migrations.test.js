@@ -449,3 +449,56 @@ onSqlite('a home table that becomes replicated gets a note, since its copies sta
   await save(new Plan({ id: 1 }));
   t.regex((await reopen({ entities: [plans({ replicated: true })] }).generateMigration()).notes.join(), /start empty/);
 });
+
+everywhere('a column changes its type under a foreign key', async (t, open) => {
+  const shape = (length) => {
+    const Land = entity('lands', { code: text({ length }).primaryKey() }, { replicated: true });
+    const code = text({ length }).references(() => Land.c.code, { onDelete: 'cascade' });
+    return [Land, entity('towns', { ...keyed(), code }, sharded)];
+  };
+  const [Land, Town] = shape(2);
+  const db = await open([Land, Town]);
+  await db.save(new Land({ code: 'is' }), ...[1, 2, 3].map((id) => new Town({ id, tenant: id, code: 'is' })));
+  await evolve(t, db, shape(100));
+  t.deepEqual(await db.read(select(Town.c.code)), ['is', 'is', 'is']);
+});
+
+testOn(mixed, 'a computed column comes after the column that it reads, and goes before it', async (t, open) => {
+  const sums = (fields) => [entity('sums', { ...keyed(), ...fields }, sharded)];
+  const db = await open(sums({}));
+  await evolve(t, db, sums({ twice: integer().computed('size * 2'), size: integer().default(1) }));
+  await evolve(t, db, sums({}), { allowDataLoss: true });
+});
+
+testOn(mixed, 'addForeignKey replaces a key that does something else on delete', async (t, open) => {
+  const db = await openBlog(t, open);
+  const cluster = db.reopen({ entities: blog({ onDelete: 'restrict' }).entities });
+  const key = { columns: ['author_id'], target: 'authors', targetColumns: ['id'], onDelete: 'restrict' };
+  await cluster.migrate([...db.history, { name: 'keep', steps: [{ op: 'addForeignKey', table: 'posts', ...key }] }]);
+  t.deepEqual((await cluster.verify()).problems, []);
+});
+
+testOn(mixed, 'a change of type that one engine refuses is taken by none', async (t, open) => {
+  const { cluster } = await open([Person]);
+  const steps = [{ op: 'alterColumn', table: 'people', column: { name: 'name', type: 'uuid' } }];
+  await refuses(
+    t,
+    MappingError,
+    () => cluster.migrate([{ name: 'm', steps }], { allowDataLoss: true }),
+    /every engine/,
+  );
+  t.deepEqual(await versions(cluster), ['', '', '']);
+});
+
+testOn(mixed, 'a fill comes before a default, so that replicated copies agree', async (t, open) => {
+  const plans = (fields) => entity('plans', { id: integer().primaryKey(), ...fields }, { replicated: true });
+  const now = { sqlite: "'now'", postgres: 'now()', mysql: 'now(3)' };
+  const [Old, Plan] = [plans({}), plans({ at: api.timestamp().nullable().serverDefault(now) })];
+  const { reopen, save } = await open([Old]);
+  await save(new Old({ id: 1 }));
+  const cluster = reopen({ entities: [Plan] });
+  const { steps, notes } = await cluster.generateMigration();
+  t.regex(notes.join(), /plans\.at .* fill/);
+  await cluster.migrate([{ name: 'm', steps: [{ ...steps[0], fill: new Date(5).toISOString() }] }]);
+  t.deepEqual([await cluster.session().all(select(Plan.c.at)), (await cluster.verify()).problems], [[new Date(5)], []]);
+});

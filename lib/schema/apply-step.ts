@@ -7,8 +7,14 @@ import type { Expr, StatementNode, TableFrom } from '../sql/tree.js';
 import { isNumeric } from '../values/types.js';
 import type { TableChanges } from './alterations.js';
 import { indexName, type SchemaDialect, statementText } from './ddl.js';
-import { areSameNames, columnIn, isSameName, servesAs, storedTypeOf } from './difference.js';
-import { type FoundColumn, type FoundIndex, type FoundTable, introspect } from './introspection.js';
+import { areSameNames, columnIn, isSameKey, isSameName, servesAs, storedTypeOf } from './difference.js';
+import {
+  type FoundColumn,
+  type FoundForeignKey,
+  type FoundIndex,
+  type FoundTable,
+  introspect,
+} from './introspection.js';
 import { holdsWideDecimals, roundingOf } from './rounding.js';
 import {
   columnFrom,
@@ -31,6 +37,15 @@ export interface Site {
 }
 
 const NUMBERS = ['integer', 'decimal', 'real'];
+
+export function checkConvertible(schema: SchemaDialect, found: FoundColumn, column: TableColumn): void {
+  const [has, needs] = [schema.introspection.storedType(found.type).name, storedTypeOf(schema, column).name];
+  const isNumber = (NUMBERS.includes(has) || holdsWideDecimals(schema, found)) && isNumeric(column.type);
+  if (found.isComputed || column.computed || (has !== needs && has !== 'unknown' && !isNumber))
+    throw new MappingError(
+      `${column.subject} cannot be changed in this way on every engine. Add a new column, fill it with a step of SQL, and drop the old one.`,
+    );
+}
 
 /** Takes one step. What is already as the step would leave it is left alone, so that one that was cut short can be taken again. */
 export class StepTaker {
@@ -131,18 +146,9 @@ export class StepTaker {
             : isSameName(own.name, step.name),
         );
       case 'addForeignKey':
-        if (
-          this.#table(table).foreignKeys.some(
-            (own) => areSameNames(own.columns, step.columns) && isSameName(own.target, step.target),
-          )
-        )
-          return;
-        for (const name of step.targetColumns) this.#column(step.target, name);
-        return this.#change(table, (changes) =>
-          changes.addForeignKey(tableNamed(table), foreignKeyFrom(step, this.#finder(table))),
-        );
+        return this.#addForeignKey(step);
       case 'dropForeignKey':
-        return this.#dropForeignKeys(table, (columns) => areSameNames(columns, step.columns));
+        return this.#dropForeignKeys(table, ({ columns }) => areSameNames(columns, step.columns));
     }
   }
 
@@ -175,19 +181,29 @@ export class StepTaker {
       throw new MappingError(
         `${table}.${name} is part of the primary key, which no portable step changes. Use a step of SQL.`,
       );
-    await this.#dropForeignKeys(table, hasIt);
+    await this.#dropForeignKeys(table, ({ columns }) => hasIt(columns));
     await this.#dropIndexes(table, ({ columns }) => hasIt(columns));
     await this.#change(table, (changes) => changes.dropColumn(this.#column(table, name)));
   }
 
-  async #dropForeignKeys(table: string, test: (columns: readonly string[]) => boolean): Promise<void> {
-    for (const key of this.#table(table).foreignKeys.filter(({ columns }) => test(columns)))
+  async #dropForeignKeys(table: string, test: (key: FoundForeignKey) => boolean): Promise<void> {
+    for (const key of this.#table(table).foreignKeys.filter(test))
       await this.#change(table, (changes) => changes.dropForeignKey(key));
   }
 
   async #dropIndexes(table: string, test: (index: FoundIndex) => boolean): Promise<void> {
     for (const index of this.#table(table).indexes.filter(test))
       await this.#change(table, (changes) => changes.dropIndex(index));
+  }
+
+  /** It takes the place of one that links the same columns and differs, such as in what a delete does. */
+  async #addForeignKey(step: StepOf<'addForeignKey'>): Promise<void> {
+    const { table, columns, target } = step;
+    if (this.#table(table).foreignKeys.some((own) => isSameKey(own, step))) return;
+    for (const name of step.targetColumns) this.#column(target, name);
+    const key = foreignKeyFrom(step, this.#finder(table));
+    await this.#dropForeignKeys(table, (own) => areSameNames(own.columns, columns) && isSameName(own.target, target));
+    await this.#change(table, (changes) => changes.addForeignKey(tableNamed(table), key));
   }
 
   async #addIndex(name: string, definition: IndexDefinition): Promise<void> {
@@ -215,7 +231,7 @@ export class StepTaker {
     const target = tableFrom(tableNamed(this.#table(table).name));
     const isThere = step.op === 'alterColumn' || columnIn(this.#table(table), column.name) !== undefined;
     const lacksValue = isNull(columnOf(target, { ...column, nullable: true }));
-    const makesItsOwn = Boolean(column.computed || (column.serverDefault && !isThere));
+    const makesItsOwn = Boolean(column.computed || (column.serverDefault && !isThere && fill === undefined));
     if (!column.nullable && !makesItsOwn && fill === undefined) {
       const found = isThere ? this.#column(table, column.name) : undefined;
       if (found?.nullable !== false && (await this.#hasRow(target, found && lacksValue)))
@@ -224,7 +240,9 @@ export class StepTaker {
         );
     }
     if (!isThere)
-      await this.#change(table, (changes) => changes.addColumn(makesItsOwn ? column : { ...column, nullable: true }));
+      await this.#change(table, (changes) =>
+        changes.addColumn(makesItsOwn ? column : { ...column, nullable: true, serverDefault: undefined }),
+      );
     if (fill !== undefined)
       await this.#site.run({
         kind: 'update',
@@ -233,14 +251,10 @@ export class StepTaker {
         where: lacksValue,
       });
     const found = this.#column(table, column.name);
-    if (step.op === 'addColumn' && (found.nullable === column.nullable || column.computed)) return;
+    const hasRules = found.nullable === column.nullable && (found.hasDefault || !column.serverDefault);
+    if (step.op === 'addColumn' && (hasRules || column.computed)) return;
 
-    const [has, needs] = [schema.introspection.storedType(found.type).name, storedTypeOf(schema, column).name];
-    const isNumber = (NUMBERS.includes(has) || holdsWideDecimals(schema, found)) && isNumeric(column.type);
-    if (found.isComputed || column.computed || (has !== needs && has !== 'unknown' && !isNumber))
-      throw new MappingError(
-        `${column.subject} cannot be changed in this way on every engine. Add a new column, fill it with a step of SQL, and drop the old one.`,
-      );
+    checkConvertible(schema, found, column);
     const rounding = roundingOf(schema, target, found, column);
     if (rounding) await this.#site.run(rounding.update);
     const indexes = schema.rebuildsIndexes

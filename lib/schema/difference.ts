@@ -1,10 +1,11 @@
 import type { Table, TableColumn, TableIndex } from '../sql/table.js';
 import { constraintsOf, type SchemaDialect } from './ddl.js';
-import type { FoundColumn, FoundIndex, FoundTable, StoredType } from './introspection.js';
+import type { FoundColumn, FoundForeignKey, FoundIndex, FoundTable, StoredType } from './introspection.js';
 import {
   describeColumn,
   describeForeignKey,
   describeIndex,
+  type ForeignKeyDefinition,
   type MigrationStep,
   namesOf,
   stepsToCreate,
@@ -18,6 +19,8 @@ export interface Difference {
   readonly steps: readonly MigrationStep[];
   /** Until it is mended, the table's rows cannot be read. */
   readonly hidesRows?: boolean;
+  /** The column whose type or collation the steps change. */
+  readonly retypes?: TableColumn;
 }
 
 const OUR_INDEX_NAME = /_[0-9a-f]{6}_(idx|key)$/;
@@ -44,18 +47,21 @@ export const storedTypeOf = (schema: SchemaDialect, column: TableColumn): Stored
   schema.introspection.storedType(schema.columnType(column));
 
 /** A column that could hold more than its entity lets in does no harm. */
-function mismatch(schema: SchemaDialect, found: FoundColumn, column: TableColumn): string | undefined {
-  const { type } = column;
+function wrongType(schema: SchemaDialect, found: FoundColumn, column: TableColumn): string | undefined {
   const [has, needs] = [schema.introspection.storedType(found.type), storedTypeOf(schema, column)];
-  if (has.name !== needs.name || !holds(has, needs))
-    return `is ${found.type}, and should be ${schema.columnType(column)}`;
-  if (
-    type.name === 'text' &&
-    !type.native &&
-    found.collation !== undefined &&
-    !schema.introspection.isBinary(found.collation)
-  )
-    return `has the collation ${found.collation}, which does not compare by code point. Change it, or declare the field text({ collation: 'native' })`;
+  return has.name === needs.name && holds(has, needs)
+    ? undefined
+    : `is ${found.type}, and should be ${schema.columnType(column)}`;
+}
+
+function wrongCollation(schema: SchemaDialect, { collation }: FoundColumn, { type }: TableColumn): string | undefined {
+  return type.name !== 'text' || type.native || collation === undefined || schema.introspection.isBinary(collation)
+    ? undefined
+    : `has the collation ${collation}, which does not compare by code point. Change it, or declare the field text({ collation: 'native' })`;
+}
+
+function wrongRule(found: FoundColumn, column: TableColumn): string | undefined {
+  const { type } = column;
   if (!column.computed && found.nullable !== column.nullable)
     return found.nullable ? 'allows NULL, and should not' : 'does not allow NULL, and should';
   if (column.serverDefault && !found.hasDefault) return 'has no default, and should';
@@ -72,6 +78,12 @@ export function servesAs(found: Pick<FoundIndex, 'columns' | 'unique'>, index: T
     : areSameNames(found.columns.slice(0, names.length), names);
 }
 
+export const isSameKey = (own: FoundForeignKey, key: ForeignKeyDefinition): boolean =>
+  areSameNames(own.columns, key.columns) &&
+  isSameName(own.target, key.target) &&
+  areSameNames(own.targetColumns, key.targetColumns) &&
+  own.onDelete === (key.onDelete ?? 'restrict');
+
 /** `fillFor` gives the value for the rows that are there when a column starts to need one. */
 export function differences(
   schema: SchemaDialect,
@@ -83,29 +95,30 @@ export function differences(
   if (!found)
     return [{ table: name, message: `The table ${name} is missing.`, steps: stepsToCreate(table), hidesRows: true }];
   const all: Difference[] = [];
-  const note = (message: string, steps: readonly MigrationStep[], hidesRows = false) =>
-    all.push({ table: name, message: `${message}.`, steps, hidesRows });
+  const note = (message: string, steps: readonly MigrationStep[], more: Partial<Difference> = {}) =>
+    all.push({ table: name, message: `${message}.`, steps, ...more });
 
-  for (const column of table.columns) {
-    const own = found.columns.find((candidate) => isSameName(candidate.name, column.name));
+  // A computed column is added after those that it reads, and dropped before them.
+  for (const column of table.columns.toSorted((a, b) => Number(Boolean(a.computed)) - Number(Boolean(b.computed)))) {
+    const own = columnIn(found, column.name);
     const fill = column.nullable || own?.nullable === false ? undefined : fillFor(column);
     const change = { table: name, column: describeColumn(column), ...(fill === undefined ? {} : { fill }) };
     const subject = `The column ${name}.${column.name}`;
-    const problem = own && mismatch(schema, own, column);
-    if (!own) note(`${subject} is missing`, [{ op: 'addColumn', ...change }], true);
+    const unreadable = own && wrongType(schema, own, column);
+    const mistyped = unreadable ?? (own && wrongCollation(schema, own, column));
+    const problem = mistyped ?? (own && wrongRule(own, column));
+    if (!own) note(`${subject} is missing`, [{ op: 'addColumn', ...change }], { hidesRows: true });
     else if (own.isComputed !== Boolean(column.computed))
       note(`${subject} ${own.isComputed ? 'is computed, and should not be' : 'should be computed'}`, []);
     else if (column.serial && !own.isSerial) note(`${subject} should be filled by the engine's counter`, []);
     else if (problem)
-      note(
-        `${subject} ${problem}`,
-        column.computed ? [] : [{ op: 'alterColumn', ...change }],
-        problem.startsWith('is '),
-      );
+      note(`${subject} ${problem}`, column.computed ? [] : [{ op: 'alterColumn', ...change }], {
+        hidesRows: unreadable !== undefined,
+        ...(mistyped && !column.computed && { retypes: column }),
+      });
   }
-  for (const own of found.columns.filter(
-    (candidate) => !table.columns.some((column) => isSameName(candidate.name, column.name)),
-  ))
+  const extra = found.columns.filter((own) => !table.columns.some((column) => isSameName(own.name, column.name)));
+  for (const own of [...extra.filter((one) => one.isComputed).reverse(), ...extra.filter((one) => !one.isComputed)])
     note(`The column ${name}.${own.name} is in no entity`, [{ op: 'dropColumn', table: name, column: own.name }]);
   if (!isSameSet(found.primaryKey, namesOf(table.primaryKey)))
     note(
@@ -135,17 +148,12 @@ export function differences(
   }
 
   const wanted = constraintsOf(table).map(describeForeignKey);
-  const agree = (own: FoundTable['foreignKeys'][number], key: (typeof wanted)[number]) =>
-    areSameNames(own.columns, key.columns) &&
-    isSameName(own.target, key.target) &&
-    areSameNames(own.targetColumns, key.targetColumns) &&
-    own.onDelete === (key.onDelete ?? 'restrict');
-  for (const own of found.foreignKeys.filter((candidate) => !wanted.some((key) => agree(candidate, key))))
+  for (const own of found.foreignKeys.filter((candidate) => !wanted.some((key) => isSameKey(candidate, key))))
     note(
       `The foreign key from ${name} (${own.columns.join(', ')}) to ${own.target}, with ${own.onDelete} on delete, is in no entity`,
       [{ op: 'dropForeignKey', table: name, columns: own.columns }],
     );
-  for (const key of wanted.filter((candidate) => !found.foreignKeys.some((own) => agree(own, candidate))))
+  for (const key of wanted.filter((candidate) => !found.foreignKeys.some((own) => isSameKey(own, candidate))))
     note(`The foreign key from ${name} (${key.columns.join(', ')}) to ${key.target} is missing`, [
       { op: 'addForeignKey', table: name, ...key },
     ]);

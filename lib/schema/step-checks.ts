@@ -47,8 +47,10 @@ const isSql = (given: unknown) =>
 
 function checkNames(names: readonly string[], where: string, among?: readonly string[]): void {
   need(Array.isArray(names) && names.length > 0, where, 'a list of column names');
-  for (const name of names) need(!among || among.includes(checkName(name, where)), where, `a column named '${name}'`);
-  for (const name of names) checkName(name, where);
+  for (const name of names) {
+    checkName(name, where);
+    need(!among || among.includes(name), where, `a column named '${name}'`);
+  }
 }
 
 function checkColumn(column: ColumnDefinition, where: string): void {

@@ -16,7 +16,7 @@ import { createSchema } from '../topology/schema.js';
 import { isJoining, isRetired, withChangedMembers, withMembers } from '../topology/shard-map.js';
 import { Claim } from './claim.js';
 import { checkPlan } from './move-checks.js';
-import { hasJoined, type MovePlan, planKey, planShares, rowsIn } from './move-plan.js';
+import { hasJoined, type Load, type MovePlan, planKey, planShares, rowsIn } from './move-plan.js';
 import type { Move, MoveOptions, MoveReport } from './move-types.js';
 import { Mover } from './mover.js';
 import { checkRunOptions } from './run-options.js';
@@ -30,6 +30,15 @@ function totalled(moves: readonly Move[]): Move[] {
   });
   return pairs.filter(({ keys, buckets }) => keys + buckets > 0);
 }
+
+/** A directory's buckets own no keys, so none of them moves. */
+const moveOf = ({ map }: Layout, { from, to, buckets }: Load, { keys, rows }: Pick<Move, 'keys' | 'rows'>): Move => ({
+  from: from.id,
+  to: to.id,
+  keys,
+  buckets: map.chooser === 'hash' ? buckets.length : 0,
+  rows,
+});
 
 /** One call of `moveKey`, `rebalance`, `drain` or `cancelMove`. */
 export class Moves {
@@ -171,13 +180,7 @@ export class Moves {
       );
     const planned = await plan(layout);
     await this.#check(planned, async () => throwIfAborted(this.#options.signal));
-    const moves = planned.rounds.map((load) => ({
-      from: load.from.id,
-      to: load.to.id,
-      keys: load.keys.size,
-      buckets: layout.map.chooser === 'hash' ? load.buckets.length : 0,
-      rows: rowsIn(load),
-    }));
+    const moves = planned.rounds.map((load) => moveOf(layout, load, { keys: load.keys.size, rows: rowsIn(load) }));
     return { dryRun: true, moves: totalled(moves), leftBehind: [] };
   }
 
@@ -199,15 +202,8 @@ export class Moves {
           buckets,
         );
         const moves: Move[] = [];
-        for (const load of rounds) {
-          const moved = await mover.move(load, drains !== undefined && load === rounds.at(-1));
-          moves.push({
-            from: load.from.id,
-            to: load.to.id,
-            ...moved,
-            buckets: layout.map.chooser === 'hash' ? load.buckets.length : 0,
-          });
-        }
+        for (const load of rounds)
+          moves.push(moveOf(layout, load, await mover.move(load, drains !== undefined && load === rounds.at(-1))));
         const leftBehind = drains ? await this.#leftOn(drains) : [];
         if (drains) await mover.markDrained(drains, leftBehind.length > 0);
         await mover.end();

@@ -1,11 +1,16 @@
 import { MappingError } from '../../lib/errors.js';
-import { type Migration, type MigrationStep, tablesMadeBy } from '../../lib/schema/steps.js';
+import type { Catalog } from '../../lib/mapping/catalog.js';
+import { constraintsOf } from '../../lib/schema/ddl.js';
+import type { Difference } from '../../lib/schema/difference.js';
+import type { FoundTable } from '../../lib/schema/introspection.js';
+import { describeForeignKey, type Migration, type MigrationStep, tablesMadeBy } from '../../lib/schema/steps.js';
 import { unique } from '../../lib/support.js';
 import { canonicalText } from '../../lib/values/canonical.js';
 import { describeShard } from '../admin/describe.js';
 import { isEmpty } from '../rows/scan.js';
 import type { Runtime } from '../runtime.js';
-import { survey } from '../topology/schema.js';
+import type { Shard } from '../shard.js';
+import { survey, tablesOn } from '../topology/schema.js';
 import { driftOn } from './drift.js';
 import { readHistory, standingOf } from './history.js';
 
@@ -29,6 +34,9 @@ const ORDER: readonly MigrationStep['op'][] = [
   'dropTable',
 ];
 
+/** SQL that calls a function or reads the clock. */
+const MAY_VARY = /\(|now|current_/i;
+
 function notesOn(steps: readonly MigrationStep[]): string[] {
   return steps.flatMap((step) => {
     if (
@@ -47,6 +55,64 @@ function notesOn(steps: readonly MigrationStep[]): string[] {
       ? [`${step.table} is dropped and another table created. If it was renamed, use renameTable instead.`]
       : [];
   });
+}
+
+const onlyAtHome = (isHome: boolean) => (isHome ? { home: true } : {});
+
+/** What would leave the copies of a replicated table different. */
+async function notesOnCopies(catalog: Catalog, home: Shard, steps: readonly MigrationStep[]): Promise<string[]> {
+  const atHome = await describeShard(home);
+  const notes: string[] = [];
+  for (const table of catalog.tables.filter(({ placement }) => placement.kind === 'replicated')) {
+    const own = steps.filter((step) => step.op !== 'sql' && step.table === table.name);
+    if (
+      own.some(({ op }) => op === 'createTable') &&
+      atHome.has(table.name.toLowerCase()) &&
+      !(await isEmpty(home, table))
+    )
+      notes.push(
+        `${table.name} has rows on the home shard, and its new copies start empty. Fill them with a step of SQL.`,
+      );
+    for (const step of own)
+      if (step.op === 'addColumn' && step.fill === undefined && MAY_VARY.test(canonicalText(step.column.serverDefault)))
+        notes.push(
+          `Each shard computes the default of ${table.name}.${step.column.name} by itself. Give the step a fill, so that the copies agree.`,
+        );
+  }
+  return notes;
+}
+
+/** MySQL changes no type or collation under a foreign key, so such a key is dropped first and added again. */
+function keysAround(
+  catalog: Catalog,
+  isHome: boolean,
+  drift: readonly Difference[],
+  found: ReadonlyMap<string, FoundTable>,
+): MigrationStep[] {
+  const retyped = new Set(drift.map(({ retypes }) => retypes));
+  return tablesOn(catalog, isHome)
+    .filter(({ name }) => found.has(name.toLowerCase()))
+    .flatMap((table) =>
+      constraintsOf(table)
+        .filter(({ columns, targetColumns }) => [...columns, ...targetColumns].some((column) => retyped.has(column)))
+        .map(describeForeignKey)
+        .flatMap((key): MigrationStep[] => {
+          const place = onlyAtHome(table.placement.kind === 'home');
+          return [
+            { op: 'dropForeignKey', table: table.name, columns: key.columns, ...place },
+            { op: 'addForeignKey', table: table.name, ...key, ...place },
+          ];
+        }),
+    );
+}
+
+function stepsToDrop({ name: table, foreignKeys }: FoundTable, isHome: boolean): MigrationStep[] {
+  return [
+    ...foreignKeys.map(
+      ({ columns }): MigrationStep => ({ op: 'dropForeignKey', table, columns, ...onlyAtHome(isHome) }),
+    ),
+    { op: 'dropTable', table, ...onlyAtHome(isHome) },
+  ];
 }
 
 /** The steps that would make every shard as the entities say. Only a table that one of `migrations` made is ever dropped. */
@@ -75,20 +141,10 @@ export async function generateMigration(
     const drift = driftOn(catalog, shard, shard === home, found);
     const drops = unmapped.flatMap(([name, isHome]): MigrationStep[] => {
       const table = found.get(name);
-      const place = isHome ? { home: true } : {};
-      return table
-        ? [
-            ...table.foreignKeys.map(({ columns }) => ({
-              op: 'dropForeignKey' as const,
-              table: table.name,
-              columns,
-              ...place,
-            })),
-            { op: 'dropTable', table: table.name, ...place },
-          ]
-        : [];
+      return table ? stepsToDrop(table, isHome) : [];
     });
-    for (const step of [...drift.flatMap((difference) => difference.steps), ...drops])
+    const around = keysAround(catalog, shard === home, drift, found);
+    for (const step of [...drift.flatMap((difference) => difference.steps), ...around, ...drops])
       steps.set(canonicalText(step), step);
     notes.push(
       ...drift
@@ -96,14 +152,8 @@ export async function generateMigration(
         .map(({ message }) => `${message} Write a step of SQL for that.`),
     );
   }
-  const atHome = await describeShard(home);
-  for (const table of known ? catalog.tables.filter(({ placement }) => placement.kind === 'replicated') : []) {
-    const isCreated = [...steps.values()].some((step) => step.op === 'createTable' && step.table === table.name);
-    if (isCreated && atHome.has(table.name.toLowerCase()) && !(await isEmpty(home, table)))
-      notes.push(
-        `${table.name} has rows on the home shard, and its new copies start empty. Fill them with a step of SQL.`,
-      );
-  }
   const ordered = [...steps.values()].sort((a, b) => ORDER.indexOf(a.op) - ORDER.indexOf(b.op));
+  // A cluster that is yet to be made gives empty copies the home shard's rows.
+  if (known) notes.push(...(await notesOnCopies(catalog, home, ordered)));
   return { steps: ordered, notes: unique([...notes, ...notesOn(ordered)]) };
 }

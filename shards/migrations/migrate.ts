@@ -1,9 +1,10 @@
 import { throwIfAborted } from '../../lib/engines/failures.js';
 import { type ErrorClass, InvalidValueError, MappingError, ShardwiseError } from '../../lib/errors.js';
-import { type Site, StepTaker } from '../../lib/schema/apply-step.js';
+import { checkConvertible, type Site, StepTaker } from '../../lib/schema/apply-step.js';
 import { dropsData } from '../../lib/schema/data-loss.js';
+import { columnIn } from '../../lib/schema/difference.js';
 import type { FoundTable } from '../../lib/schema/introspection.js';
-import { fillValue, type Migration, type MigrationStep, tablesMadeBy } from '../../lib/schema/steps.js';
+import { columnFrom, fillValue, type Migration, type MigrationStep, tablesMadeBy } from '../../lib/schema/steps.js';
 import { checkOptions } from '../../lib/support.js';
 import { Claim } from '../admin/claim.js';
 import { describeShard } from '../admin/describe.js';
@@ -41,6 +42,8 @@ export interface MigrationReport {
   /** Empty when every shard was up to date. */
   readonly applied: readonly { readonly shard: string; readonly migration: string }[];
 }
+
+const FREES_NAMES: readonly MigrationStep['op'][] = ['sql', 'renameTable', 'renameColumn', 'dropTable', 'dropColumn'];
 
 interface Plan {
   readonly home: Shard;
@@ -90,6 +93,7 @@ export class Migrator {
   /** Gives what is left to do on a shard, having refused all that can be known to be wrong. */
   async #pendingOn(shard: Shard, home: Shard, hasData: boolean): Promise<Migration[]> {
     const [history, tables] = [await readHistory(shard), await describeShard(shard)];
+    const { schema } = shard.dialect;
     const changed = this.#migrations.find((migration) => standingOf(history, migration) === 'changed');
     if (changed)
       throw new MappingError(
@@ -97,11 +101,18 @@ export class Migrator {
         { shard: shard.id },
       );
     const pending = this.#migrations.filter((migration) => standingOf(history, migration) !== 'applied');
+    // Each name stands for the column that has it now, until a step may have given it to another.
+    let hasSameNames = true;
     for (const migration of pending) {
       for (const [index, step] of migration.steps.entries()) {
         if (index < (history.get(migration.name)?.done ?? 0) || (shard !== home && this.#homeSteps.has(step))) continue;
         if (step.op === 'addColumn' || step.op === 'alterColumn') fillValue(step);
-        if (dropsData(step, shard.dialect.schema, tables) && hasData) this.#refuseLoss(shard, migration, index);
+        if (dropsData(step, schema, tables) && hasData) this.#refuseLoss(shard, migration, index);
+        hasSameNames &&= !FREES_NAMES.includes(step.op);
+        if (step.op !== 'alterColumn' || !hasSameNames) continue;
+        // Once an engine that keeps both types alike had taken the step, it could no longer be corrected.
+        const found = columnIn(tables.get(step.table.toLowerCase()), step.column.name);
+        if (found) checkConvertible(schema, found, columnFrom(step.table, step.column));
       }
     }
     return pending;
