@@ -22,7 +22,7 @@ export function indexName(table: Table, index: TableIndex): string {
   return index.name ?? constraintName(table, index.columns, index.unique ? 'key' : 'idx');
 }
 
-export function foreignKeyName(table: Table, key: TableForeignKey): string {
+function foreignKeyName(table: Table, key: TableForeignKey): string {
   return constraintName(table, key.columns, 'fk', key.target.name);
 }
 

@@ -8,7 +8,7 @@ import type { Shard } from '../shard.js';
 import { META } from '../topology/own-tables.js';
 import { patiently } from '../topology/publishing.js';
 import { closeFence, type Run, readValues, writeValues } from '../topology/records.js';
-import { createMissing, withSchemaLock } from '../topology/schema.js';
+import { createMissing, withSchemaLock } from '../topology/schema-lock.js';
 
 const BEAT_MS = 250;
 /** A claim whose beat has not changed for this long is taken over. Its holder, if it lives, fails at its next step. */

@@ -8,7 +8,7 @@ import { storedKey, writeEntries } from '../directory.js';
 import { keysAmong } from '../moves/row-filters.js';
 import { Router } from '../routing/router.js';
 import { census, keyTables } from '../rows/census.js';
-import { checksum } from '../rows/scan.js';
+import { agree, checksum } from '../rows/scan.js';
 import { copyRows, type Destination, deleteRows } from '../rows/transfer.js';
 import type { Runtime } from '../runtime.js';
 import type { Shard } from '../shard.js';
@@ -177,7 +177,7 @@ export class Mover {
       const sumOn = (id: string) =>
         checksum(this.#shard(id), table, keysAmong(round.keys), () => this.report('comparing', round, table));
       const [original, copy] = [await sumOn(round.from), await sumOn(round.to)];
-      if (original.rows === copy.rows && original.sum === copy.sum) continue;
+      if (agree(original, copy)) continue;
       throw new DatabaseError(
         `The copy of ${table.name} on shard '${round.to}' (${copy.rows} rows) differs from the original (${original.rows} rows), so its keys stay on '${round.from}'. Look for triggers, for columns that round, and for writers that do not use shardwise.`,
         { shard: round.to },

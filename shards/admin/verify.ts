@@ -9,7 +9,7 @@ import { normalizeKey } from '../choosers/keys.js';
 import { driftOn } from '../migrations/drift.js';
 import { Router } from '../routing/router.js';
 import { rowsByKey } from '../rows/census.js';
-import { checksum, countRows, scan } from '../rows/scan.js';
+import { agree, checksum, countRows, scan } from '../rows/scan.js';
 import type { Runtime } from '../runtime.js';
 import type { Shard } from '../shard.js';
 import type { Layout } from '../topology/layout.js';
@@ -84,7 +84,7 @@ async function differing(home: Shard, shard: Shard, table: Table): Promise<Probl
   for (const pause of PAUSES_BEFORE_COMPARING_MS) {
     await setTimeout(pause);
     const [original, copy] = [await checksum(home, table), await checksum(shard, table)];
-    if (original.rows === copy.rows && original.sum === copy.sum) return [];
+    if (agree(original, copy)) return [];
     counts = `${copy.rows} and ${original.rows} rows`;
   }
   return [

@@ -13,7 +13,8 @@ import type { Runtime } from '../runtime.js';
 import { preparedText, type Shard } from '../shard.js';
 import { clearCopies } from '../topology/joining.js';
 import { MIGRATIONS } from '../topology/own-tables.js';
-import { createMissing, createSchema, survey, tablesOn, withSchemaLock } from '../topology/schema.js';
+import { createSchema, survey, tablesOn } from '../topology/schema.js';
+import { createMissing, withSchemaLock } from '../topology/schema-lock.js';
 import { readHistory, recordProgress, standingOf } from './history.js';
 
 /** The step that a shard is about to take. */

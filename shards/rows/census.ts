@@ -8,7 +8,7 @@ import type { Shard } from '../shard.js';
 import { scan } from './scan.js';
 
 /** A sharded table joined to its parents, up to the one with the shard key. Rows that have lost a parent drop out. */
-export function withShardKey(own: TableFrom): { from: From; key: Expr } {
+function withShardKey(own: TableFrom): { from: From; key: Expr } {
   let [from, last]: [From, TableFrom] = [own, own];
   while (last.table.placement.kind === 'parent') {
     const { parent, on } = parentRow(last, last.table.placement.foreignKey);

@@ -59,13 +59,20 @@ export async function isEmpty(
 
 export const storedColumns = (table: Table): TableColumn[] => table.columns.filter((column) => !column.computed);
 
+export interface Checksum {
+  readonly rows: number;
+  readonly sum: bigint;
+}
+
+export const agree = (a: Checksum, b: Checksum): boolean => a.rows === b.rows && a.sum === b.sum;
+
 /** The count of the rows, and a sum of their hashes, which their order does not change. */
 export async function checksum(
   shard: Shard,
   table: Table,
   filter?: RowFilter,
   onRows?: (count: number) => Promise<void>,
-): Promise<{ rows: number; sum: bigint }> {
+): Promise<Checksum> {
   let [rows, sum] = [0, 0n];
   for await (const batch of scanTable(shard, table, storedColumns(table), filter)) {
     for (const row of batch) sum += crypto().createHash('sha256').update(canonicalText(row)).digest().readBigUInt64BE();

@@ -10,9 +10,9 @@ export const READABLE_FORMATS: readonly string[] = ['1', '2'];
 /** A map stays in the first format until it holds something that a reader of that would miss. */
 export const formatOf = ({ operations, pins }: ShardMap): string => (operations || pins?.length ? '2' : '1');
 
-export const NAME: SqlType = { ...TEXT, length: 255 };
+const NAME: SqlType = { ...TEXT, length: 255 };
 
-export function ownTable(name: string, columns: Readonly<Record<string, SqlType>>, isSerial = false): Table {
+function ownTable(name: string, columns: Readonly<Record<string, SqlType>>, isSerial = false): Table {
   const all = Object.entries(columns).map(
     ([column, type], i): TableColumn => ({
       name: column,

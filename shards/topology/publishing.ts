@@ -52,7 +52,7 @@ export function changeMap(
 }
 
 /** Gives a shard the map, unless it has a newer one. */
-export async function storeMap(shard: Shard, run: Run, map: ShardMap): Promise<void> {
+async function storeMap(shard: Shard, run: Run, map: ShardMap): Promise<void> {
   if ((await lockRecord(shard, run, map.cluster)).version < map.version) await writeRecord(shard, run, map);
 }
 
