@@ -1,5 +1,6 @@
-import { toBuffer } from '../../values/copy.js';
 import type { SqlType } from '../../values/types.js';
+import { encodeValue } from '../encode.js';
+import { formatMoment } from '../moments.js';
 
 /** On varchar this compares by code point. The binary collations of nvarchar would put emoji before U+FFFD. */
 export const BINARY_COLLATION = 'Latin1_General_100_BIN2_UTF8';
@@ -51,7 +52,5 @@ export const nullOf = (type: SqlType): string =>
 
 /** Decimals and moments go as text, since the driver would pass them through a double or the old datetime. */
 export function encodeForMssql(value: unknown, type: SqlType): unknown {
-  if (type.name === 'timestamp') return (value as Date).toISOString().slice(0, -1);
-  if (type.name === 'json') return JSON.stringify(value);
-  return type.name === 'bytes' ? toBuffer(value as Uint8Array) : value;
+  return type.name === 'timestamp' ? formatMoment(value as Date).slice(0, -1) : encodeValue(value, type);
 }

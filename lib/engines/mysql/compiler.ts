@@ -23,39 +23,14 @@ import type {
   WindowNode,
 } from '../../sql/tree.js';
 import { findOwn, rewrite } from '../../sql/walk.js';
-import { toBuffer } from '../../values/copy.js';
 import { isWhole, MAX_PRECISION, MAX_SCALE, type Row, type SqlType, TEXT } from '../../values/types.js';
 import { sortOutsideDistinct } from '../distinct.js';
 import { jsonPath, rowsAsJson } from '../json-rows.js';
 import { type Flavor, quoteName } from './flavors.js';
+import { castType, encodeForMysql } from './types.js';
 
 /** Overflows, and so stops an upsert whose conflict is not on its target. The error's text quotes this. */
 export const WRONG_CONFLICT = 'exp(710';
-
-function encodeForMysql(value: unknown, type: SqlType): unknown {
-  switch (type.name) {
-    case 'boolean':
-      return value ? 1 : 0;
-    case 'bigint':
-      return String(value);
-    case 'timestamp':
-      return (value as Date).toISOString().replace('T', ' ').slice(0, -1);
-    case 'json':
-      return JSON.stringify(value);
-    case 'bytes':
-      return toBuffer(value as Uint8Array);
-    default:
-      return value;
-  }
-}
-
-function castType(type: SqlType): string | undefined {
-  if (isWhole(type) || type.name === 'boolean') return 'SIGNED';
-  if (type.name === 'decimal') return `DECIMAL(${type.precision}, ${type.scale})`;
-  return ({ real: 'DOUBLE', timestamp: 'DATETIME(3)', date: 'DATE', bytes: 'BINARY' } as Record<string, string>)[
-    type.name
-  ];
-}
 
 const isTupleTest = (node: Expr): boolean =>
   (node.kind === 'inList' || node.kind === 'subquery') && node.args.length > 1;

@@ -19,8 +19,9 @@ import type {
 import { freeSources } from '../../sql/walk.js';
 import { getOrCreate } from '../../support.js';
 import { isWhole, type Row, type SqlType, TEXT } from '../../values/types.js';
+import { encodeValue } from '../encode.js';
 import { jsonPath } from '../json-rows.js';
-import { encodeForPostgres, TYPE_NAMES } from './types.js';
+import { TYPE_NAMES } from './types.js';
 
 export interface PostgresTraits {
   readonly schema: string | undefined;
@@ -54,7 +55,7 @@ export class PostgresCompiler extends Compiler {
   }
 
   protected encode(value: unknown, type: SqlType): unknown {
-    return encodeForPostgres(value, type);
+    return encodeValue(value, type);
   }
 
   /** The server matches an expression to its twin in GROUP BY or DISTINCT only if their parameters and aliases are the same. */

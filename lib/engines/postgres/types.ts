@@ -1,6 +1,5 @@
-import { toBuffer } from '../../values/copy.js';
 import type { SqlType } from '../../values/types.js';
-import { formatMoment, parseMoment } from '../moments.js';
+import { parseMoment } from '../moments.js';
 
 export const TYPE_NAMES: Readonly<Record<SqlType['name'], string>> = {
   integer: 'bigint',
@@ -16,12 +15,6 @@ export const TYPE_NAMES: Readonly<Record<SqlType['name'], string>> = {
   bytes: 'bytea',
   unknown: 'text',
 };
-
-export function encodeForPostgres(value: unknown, type: SqlType): unknown {
-  if (type.name === 'timestamp') return formatMoment(value as Date);
-  if (type.name === 'json') return JSON.stringify(value);
-  return type.name === 'bytes' ? toBuffer(value as Uint8Array) : value;
-}
 
 type Parser = (text: string) => unknown;
 

@@ -6,10 +6,11 @@ import { getOrCreate } from '../../support.js';
 import type { Connection, Dialect, Driver, PoolUsage, RawResult, RunOptions } from '../engine.js';
 import { Gate } from '../gate.js';
 import { loadDriver } from '../options.js';
-import { type ConnectionHome, closeHandle, SqliteConnection, whenFree } from './connection.js';
+import { type ConnectionHome, closeHandle, SqliteConnection } from './connection.js';
 import { type DatabaseSettings, type Handle, inlineHandle } from './database.js';
 import { diagnoseSqlite } from './errors.js';
 import { type Thread, threads } from './threads.js';
+import { whenFree } from './waiting.js';
 
 export interface SqliteSettings extends DatabaseSettings {
   readonly workers: boolean | 'auto';

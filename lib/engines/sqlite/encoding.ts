@@ -1,6 +1,5 @@
-import { toBuffer } from '../../values/copy.js';
 import type { SqlType } from '../../values/types.js';
-import { formatMoment } from '../moments.js';
+import { encodeValue } from '../encode.js';
 
 /** A double keeps every decimal of up to 15 digits apart and in order, so those are stored as REAL. */
 const DIGITS_IN_A_DOUBLE = 15;
@@ -11,20 +10,8 @@ export function isWideDecimal(type: SqlType): boolean {
 }
 
 export function encodeForSqlite(value: unknown, type: SqlType): unknown {
-  switch (type.name) {
-    case 'boolean':
-      return value ? 1 : 0;
-    case 'decimal':
-      return isWideDecimal(type) ? value : Number(value);
-    case 'timestamp':
-      return formatMoment(value as Date);
-    case 'json':
-      return JSON.stringify(value);
-    case 'bytes':
-      return toBuffer(value as Uint8Array);
-    default:
-      return value;
-  }
+  if (type.name === 'boolean') return value ? 1 : 0;
+  return type.name === 'decimal' && !isWideDecimal(type) ? Number(value) : encodeValue(value, type);
 }
 
 /** A type as an argument of one of our SQL functions. */
