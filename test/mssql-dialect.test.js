@@ -136,6 +136,70 @@ test('the queries of the catalog are valid T-SQL', (t) => {
   for (const statement of [columns, indexes, foreignKeys, checks]) t.deepEqual(faultsOf(statement), [], statement.sql);
 });
 
+/** What each kind of change sends, to a table whose columns each have one check and one default. */
+async function changesOfEveryKind() {
+  const sent = [];
+  const rules = [
+    ["check ] 'one'", "([it's ]] old]=N'a')"],
+    ['default', '((0))'],
+  ];
+  const send = async (statement) => {
+    sent.push(statement);
+    const found = statement.sql.includes('default_constraints') ? rules : rules.slice(0, 1);
+    return { rows: statement.sql.startsWith('SELECT') ? found : [], rowCount: 0 };
+  };
+  const old = { name: "it's ] old" };
+  const table = { name: "odd ] 'table'" };
+  const changes = engine.dialect.schema.changesTo(table, send);
+  const column = (type, more) => ({ ...old, nullable: false, type: { precision: 0, scale: 0, ...type }, ...more });
+  const plain = [
+    ...['integer', 'bigint', 'real', 'boolean', 'text', 'uuid', 'timestamp', 'date', 'json', 'bytes'].map((name) => ({
+      name,
+    })),
+    { name: 'decimal', precision: 30, scale: 4 },
+    { name: 'bytes', length: 16 },
+    { name: 'text', length: 10 },
+    { name: 'text', length: 10, native: true },
+    { name: 'text', length: 4, values: ["it's", 'b'] },
+  ];
+  for (const type of plain) {
+    for (const more of [{}, { nullable: true }, { serverDefault: "'1'" }]) {
+      await changes.addColumn(column(type, more));
+      await changes.alterColumn(old, column(type, more));
+    }
+    await changes.addColumn(column(type, { computed: '[id] + 1' }));
+  }
+  const keys = [column({ name: 'integer' }, { nullable: true }), column({ name: 'integer' }, { name: 'id' })];
+  for (const unique of [false, true]) await changes.addIndex(table, { columns: keys, unique });
+  for (const onDelete of [undefined, 'cascade', 'set null', 'restrict'])
+    await changes.addForeignKey(table, { columns: keys, target: { name: 'people' }, targetColumns: keys, onDelete });
+  await changes.dropIndex(old);
+  await changes.dropForeignKey(old);
+  await changes.renameColumn(old.name, '$& ] new');
+  await changes.dropColumn(old);
+  await changes.rename('other');
+  await changes.drop();
+  return sent;
+}
+
+test('every change of a migration is valid T-SQL', async (t) => {
+  const sent = new Map((await changesOfEveryKind()).map((statement) => [statement.sql, statement]));
+  for (const statement of sent.values()) t.deepEqual(faultsOf(statement), [], statement.sql);
+  const text = [...sent.keys()].join('\n');
+  for (const form of [
+    "sp_rename @p1, @p2, N'OBJECT'",
+    "sp_rename @p1, @p2, N'COLUMN'",
+    "ADD CHECK ([$& ]] new]=N'a')",
+    "DROP CONSTRAINT [check ]] 'one']",
+    "ALTER COLUMN [it's ]] old] decimal(30, 4) NULL",
+    "ADD DEFAULT ('1') FOR [it's ]] old]",
+    "ELSE DROP INDEX [it's ]] old] ON [odd ]] 'table']",
+    'PERSISTED',
+    'ON DELETE SET NULL',
+  ])
+    t.true(text.includes(form), form);
+});
+
 test('random selects and writes compile to valid T-SQL', (t) => {
   t.timeout(3_600_000);
   const samples = fc.sample(choices(400), { seed, numRuns: cases(200) });
