@@ -2,6 +2,7 @@
 import assert from 'node:assert/strict';
 import { setTimeout as sleep } from 'node:timers/promises';
 import test from 'ava';
+import driver from 'mssql';
 import * as api from 'shardwise';
 import { mssql } from 'shardwise/mssql';
 import { sqlite } from 'shardwise/sqlite';
@@ -63,6 +64,48 @@ test.serial('it logs in from a URL, a connection string or a configuration', asy
   const refused = await refuses(t, api.ShardUnavailableError, () => drop(server.url('wrong-secret')), /Login failed/);
   t.false(refused.message.includes('secret'));
   await refuses(t, api.MappingError, () => drop('nonsense'));
+});
+
+test.serial("the driver's settings change no answer, and break no pool", async (t) => {
+  const { server } = await open(t);
+  const setUp = async (address) => {
+    const cluster = api.createCluster({ shards: { b: mssql(address) }, entities: [Person] });
+    server.requests.length = 0;
+    // The scripted server holds the record of another cluster, which is read through the smallest pool.
+    await refuses(t, api.TopologyError, () => cluster.session().all(onServer));
+    await cluster.close();
+    return server.requests[0].sql;
+  };
+  const usual = await setUp(server.url());
+  const config = { user: 'app', password: server.password, server: '127.0.0.1', port: server.port };
+  const options = {
+    encrypt: false,
+    textsize: 10,
+    enableAnsiNull: false,
+    enableAnsiPadding: false,
+    enableAnsiWarnings: false,
+    enableConcatNullYieldsNull: false,
+    enableNumericRoundabort: true,
+    connectionIsolationLevel: 1,
+    useColumnNames: true,
+  };
+  t.is(await setUp({ ...config, options }), usual);
+  t.is(await setUp({ ...config, options: { encrypt: false }, pool: { min: 5 } }), usual);
+  t.is(await setUp(`${server.url()}&connectTimeout=3000&appName=7`), usual);
+  t.is(await setUp(new URL(server.url())), usual);
+});
+
+test.serial("a value that the application's handler has changed is refused", async (t) => {
+  const { server, session } = await open(t);
+  const read = (type, cell) => {
+    server.next(/ledger/, rows({ n: type }, [[cell]]));
+    return session.all(sql`SELECT n FROM ledger`, { shard: 'b' });
+  };
+  await read('utf8', 'first');
+  driver.valueHandler.set(driver.BigInt, Number);
+  t.teardown(() => driver.valueHandler.clear());
+  await refuses(t, api.DatabaseError, () => read('bigint', 2n ** 62n + 1n), /valueHandler/);
+  t.deepEqual(await read('utf8', 'text'), [{ n: 'text' }]);
 });
 
 test.serial('every value goes out with a stated type, and comes back exactly', async (t) => {

@@ -70,6 +70,7 @@ export function throwIfAborted(signal: AbortSignal | undefined): void {
   if (signal?.aborted) throw abortError(signal);
 }
 
+export const CONNECTION_LOST: Diagnosis = { type: ShardUnavailableError, text: 'its connection was lost' };
 export const SEVERAL_ROWS: Diagnosis = { type: MultipleResultsError, text: 'a scalar subquery gave more than one row' };
 export const LOST_RACE: Diagnosis = {
   type: DeadlockError,

@@ -7,11 +7,16 @@ type Purpose = 'transaction' | 'stream' | 'apart';
 
 const CONNECTIONS_APART = 4;
 
-export const DEFAULT_POOL_SIZE = 10;
+const DEFAULT_POOL_SIZE = 10;
+
+/** A driver's configuration may hold text, or 0 for no limit, and a gate of no size would admit nobody. */
+export function poolSizeOf(option: number | undefined, configured: unknown): number {
+  return option ?? (Number(configured) >= 1 ? Math.floor(Number(configured)) : DEFAULT_POOL_SIZE);
+}
 
 /** A driver's pool behind a gate, which gives waiting a time limit, a signal and deadlock detection. */
 export abstract class PooledServer<Pool> {
-  protected readonly lockTimeoutMs: number;
+  readonly lockTimeoutMs: number;
   readonly #gates: Readonly<Record<Purpose, Gate>>;
   readonly #pools = new Map<Purpose, Pool>();
   #users = 0;

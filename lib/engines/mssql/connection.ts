@@ -1,11 +1,11 @@
 import type { EventEmitter } from 'node:events';
 import type mssql from 'mssql';
-import { DatabaseError, InvalidStatementError, ShardUnavailableError } from '../../errors.js';
+import { DatabaseError, InvalidStatementError } from '../../errors.js';
 import type { CompiledSql } from '../../sql/compiler/statements.js';
 import { interruptible } from '../cancel.js';
 import type { Connection, Control, Cursor, Isolation, RawResult, RunOptions } from '../engine.js';
-import { Fault } from '../failures.js';
-import { RowStream } from './cursor.js';
+import { CONNECTION_LOST, Fault } from '../failures.js';
+import { openCursor } from './cursor.js';
 import { isConnectionLost } from './errors.js';
 import { type BatchResult, readBatch } from './results.js';
 
@@ -75,7 +75,7 @@ export class MssqlConnection implements Connection {
   /** A request can be left waiting when its socket goes. */
   #watched<T>(running: Promise<T>): Promise<T> {
     return new Promise<T>((resolve, reject) => {
-      const onEnd = () => reject(new Fault({ type: ShardUnavailableError, text: 'its connection was lost' }));
+      const onEnd = () => reject(new Fault(CONNECTION_LOST));
       this.#client.once('end', onEnd);
       running.then(resolve, reject).finally(() => this.#client.off('end', onEnd));
     }).catch((error) => {
@@ -95,7 +95,7 @@ export class MssqlConnection implements Connection {
 
   /** After the server has rolled back, a statement would commit by itself. */
   #checkUsable(): void {
-    if (this.#client.closed) throw new Fault({ type: ShardUnavailableError, text: 'its connection was lost' });
+    if (this.#client.closed) throw new Fault(CONNECTION_LOST);
     if (this.#hasBegun && !this.#client.inTransaction)
       throw new Fault({ type: DatabaseError, text: 'the server has rolled the transaction back' });
   }
@@ -153,13 +153,13 @@ export class MssqlConnection implements Connection {
     const request = this.#request(sql);
     const target = { cancel: async () => void request.cancel(), sever: () => this.#sever() };
     const result = await interruptible(() => this.#watched(request.query(sql.sql)), signal, target);
-    return readBatch(result as unknown as BatchResult);
+    return readBatch(this.#driver, result as unknown as BatchResult);
   }
 
   async cursor(sql: CompiledSql, { signal }: RunOptions): Promise<Cursor> {
-    const stream = new RowStream(this.#request(sql), sql.sql, (running) => this.#watched(running));
-    const target = { cancel: () => stream.stop(), sever: () => this.#sever() };
-    return { read: () => interruptible(() => stream.read(), signal, target), close: () => stream.stop() };
+    const cursor = openCursor(this.#driver, this.#request(sql), sql.sql, (running) => this.#watched(running));
+    const target = { cancel: cursor.close, sever: () => this.#sever() };
+    return { read: () => interruptible(cursor.read, signal, target), close: cursor.close };
   }
 
   #sever(): void {

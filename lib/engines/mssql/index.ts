@@ -1,5 +1,5 @@
 import { DEFAULT_LOCK_TIMEOUT_MS, type Dialect, type Driver, Engine, type ServerOptions } from '../engine.js';
-import { checkCount, checkEngineOptions, checkServerAddress, withReplicas } from '../options.js';
+import { checkCount, checkEngineOptions, serverAddress, withReplicas } from '../options.js';
 import { MssqlCompiler } from './compiler.js';
 import { diagnoseMssql } from './errors.js';
 import { MssqlSchema } from './schema.js';
@@ -54,9 +54,8 @@ class MssqlEngine extends Engine {
 
 /** A shard in SQL Server 2019 or later, through `mssql`. It takes a URL, a connection string or the configuration of a pool. */
 export function mssql(urlOrConfig: string | object | undefined, options: MssqlOptions = {}): Engine {
-  checkServerAddress(urlOrConfig, 'mssql()');
+  const address = serverAddress(urlOrConfig, 'mssql()');
   checkEngineOptions(options, ['poolSize', 'replicas'], 'mssql()');
   checkCount(options.poolSize, 'poolSize of mssql()');
-  const primary = new MssqlEngine(typeof urlOrConfig === 'string' ? urlOrConfig : { ...urlOrConfig }, options);
-  return withReplicas(primary, options, mssql);
+  return withReplicas(new MssqlEngine(address, options), options, mssql);
 }

@@ -1,30 +1,32 @@
+import type { EventEmitter } from 'node:events';
 import type { FieldPacket, PoolConnection, ResultSetHeader } from 'mysql2';
 import type { CompiledSql } from '../../sql/compiler/statements.js';
 import { ignore } from '../../support.js';
 import type { Row } from '../../values/types.js';
 import { type Interruptible, interruptible } from '../cancel.js';
-import {
-  type Connection,
-  type Control,
-  CURSOR_BATCH_ROWS,
-  type Cursor,
-  controlSql,
-  type RawResult,
-  type RunOptions,
-} from '../engine.js';
+import { type Connection, type Control, type Cursor, controlSql, type RawResult, type RunOptions } from '../engine.js';
+import { CONNECTION_LOST, Fault } from '../failures.js';
 import type { Pass } from '../gate.js';
-import { isConnectionLost } from './errors.js';
+import { RowBuffer } from '../row-buffer.js';
+import { endsConnection } from './errors.js';
 
 type Answer = (error: Error | null, result: Row[] | ResultSetHeader, fields?: FieldPacket[]) => void;
 
 /** The calls that we use, in a form that mysql2's many overloads do not let the checker see. */
 interface Commands {
   query(sql: string, answer: Answer): void;
-  execute(sql: string, params: readonly unknown[], answer?: Answer): { stream(options: object): NodeJS.ReadableStream };
+  execute(sql: string, params: readonly unknown[], answer?: Answer): EventEmitter;
   readonly stream: { destroy(): void };
 }
 
 const ENDINGS = ['commit', 'rollback', 'commitPrepared', 'rollbackPrepared'];
+
+/** A procedure gives a list of results, each with its own columns, and then a status. The last with columns counts. */
+function rawRows(result: Row[], fields: readonly (FieldPacket | FieldPacket[] | undefined)[]): RawResult {
+  const at = fields.findLastIndex(Array.isArray);
+  const [rows, columns] = (at < 0 ? [result, fields] : [result[at], fields[at]]) as [Row[], FieldPacket[]];
+  return { rows, rowCount: rows.length, names: columns.map((column) => column.name) };
+}
 
 function xaSql(command: Control, branch: string | undefined): string | undefined {
   if (command.kind === 'commitPrepared') return `XA COMMIT '${command.name}'`;
@@ -48,6 +50,8 @@ export class MysqlConnection implements Connection, Interruptible {
   #inTransaction = false;
   /** The name of the XA transaction, if it is one. */
   #branch: string | undefined;
+  /** Ends the open cursor. The driver tells a statement nothing when its connection is cut. */
+  #onSevered: (() => void) | undefined;
 
   constructor(client: PoolConnection, pass: Pass, kill: (threadId: number) => Promise<void>) {
     this.#client = client;
@@ -94,14 +98,12 @@ export class MysqlConnection implements Connection, Interruptible {
       new Promise<RawResult>((resolve, reject) => {
         const answer: Answer = (error, result, fields) => {
           if (error) {
-            this.#broken ||= isConnectionLost(error);
+            this.#broken ||= endsConnection(error);
             reject(error);
           } else if (Array.isArray(result))
-            resolve({
-              rows: result,
-              rowCount: result.length,
-              names: raw ? fields?.map((field) => field.name) : undefined,
-            });
+            resolve(
+              raw && fields ? rawRows(result, fields) : { rows: result, rowCount: result.length, names: undefined },
+            );
           else resolve({ rows: [], rowCount: result.affectedRows, insertId: result.insertId });
         };
         if (once && params.length === 0) this.#commands.query(sql, answer);
@@ -110,29 +112,27 @@ export class MysqlConnection implements Connection, Interruptible {
     return interruptible(start, signal, this);
   }
 
-  async cursor({ sql, params }: CompiledSql, options: RunOptions): Promise<Cursor> {
-    const stream = this.#commands.execute(sql, params).stream({ highWaterMark: CURSOR_BATCH_ROWS });
-    const rows = stream[Symbol.asyncIterator]() as AsyncIterator<unknown>;
-    // A lost connection is reported to the connection, and the stream would wait for ever.
-    const onLost = (error: Error) => (stream as unknown as { destroy(error: Error): void }).destroy(error);
-    this.#client.once('error', onLost);
-    let done = false;
-    const readBatch = async () => {
-      const batch: Row[] = [];
-      while (!done && batch.length < CURSOR_BATCH_ROWS) {
-        const next = await rows.next();
-        if (next.done) done = true;
-        else batch.push(next.value as Row);
-      }
-      return batch;
+  async cursor({ sql, params }: CompiledSql, { signal }: RunOptions): Promise<Cursor> {
+    const rows = new RowBuffer(this.#client);
+    const onError = (error: unknown) => {
+      rows.fail(error);
+      rows.end();
+      this.#broken ||= endsConnection(error);
     };
+    this.#commands.execute(sql, params).on('result', rows.push).on('error', onError).on('end', rows.end);
+    // A lost connection is reported to the connection, and the statement would wait for ever.
+    this.#client.on('error', onError);
+    this.#onSevered = () => onError(new Fault(CONNECTION_LOST));
     return {
-      read: () => interruptible(readBatch, options.signal, this),
+      read: () => interruptible(() => rows.read(), signal, this),
       close: async () => {
-        this.#client.off('error', onLost);
         // Outside a transaction, cutting the connection spares the server sending the rest.
-        if (!done && !this.#inTransaction) this.sever();
-        await rows.return?.();
+        if (!rows.isOver && !this.#inTransaction) this.sever();
+        await rows.drop();
+        this.#client.off('error', onError);
+        this.#onSevered = undefined;
+        // An error that nobody read may have ended the transaction, and what follows would commit by itself.
+        if (rows.hasUnreadFailure) this.sever();
       },
     };
   }
@@ -145,6 +145,7 @@ export class MysqlConnection implements Connection, Interruptible {
     this.#broken = true;
     this.#client.destroy();
     this.#commands.stream.destroy();
+    this.#onSevered?.();
   }
 
   release(reusable: boolean): void {

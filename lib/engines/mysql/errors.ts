@@ -22,11 +22,16 @@ interface ServerError extends Error {
 const UNREACHABLE = [1040, 1044, 1045, 1049, 1053, 1152, 1927];
 const DOES_NOT_FIT = [1264, 1265, 1292, 1366, 1406, 1690, 3819, 4025];
 const TOO_LARGE = [1038, 1116, 1153, 1436, 1473];
+const TOO_MANY_PREPARED = 1461;
 
-export function isConnectionLost(error: unknown): boolean {
+function isConnectionLost(error: unknown): boolean {
   const { errno = 0, sqlState, fatal } = error as ServerError;
   return fatal === true || UNREACHABLE.includes(errno) || (sqlState === undefined && !(error instanceof TypeError));
 }
+
+/** The driver closes an old statement only after it has prepared a new one, so only ending a connection makes room. */
+export const endsConnection = (error: unknown): boolean =>
+  isConnectionLost(error) || (error as ServerError).errno === TOO_MANY_PREPARED;
 
 /** mysql2 names errors from MySQL's table, which is wrong for MariaDB, so only numbers count. Many messages quote values. */
 export function diagnoseMysql(error: unknown): Diagnosis {
@@ -50,6 +55,11 @@ export function diagnoseMysql(error: unknown): Diagnosis {
     return {
       type: InvalidValueError,
       text: `a value does not fit ${/column \S+(?= at row \d+$)/.exec(text)?.[0] ?? 'its type or column'} (error ${errno})`,
+    };
+  if (errno === TOO_MANY_PREPARED)
+    return {
+      type: LimitExceededError,
+      text: "the server has too many prepared statements. Raise its max_prepared_stmt_count, or lower the driver's maxPreparedStatements",
     };
   if (TOO_LARGE.includes(errno)) return { type: LimitExceededError, text };
   return {

@@ -31,6 +31,11 @@ export function sessionSetup({ isMariaDb, binaryCollation }: Flavor, lockTimeout
     `sql_mode = 'STRICT_ALL_TABLES,NO_ENGINE_SUBSTITUTION,NO_AUTO_VALUE_ON_ZERO${isMariaDb ? ',SIMULTANEOUS_ASSIGNMENT' : ''}'`,
     "time_zone = '+00:00'",
     'autocommit = 1',
+    "completion_type = 'NO_CHAIN'",
+    'foreign_key_checks = 1',
+    'sql_auto_is_null = 0',
+    // DEFAULT would be the server's limit.
+    'sql_select_limit = 18446744073709551615',
     'div_precision_increment = 30',
     `innodb_lock_wait_timeout = ${Math.ceil(lockTimeoutMs / 1000)}`,
     // Text is sorted by only this many bytes, and the buffer must hold fifteen rows of such keys.

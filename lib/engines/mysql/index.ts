@@ -1,9 +1,9 @@
-import { MappingError } from '../../errors.js';
 import { statementText } from '../../schema/ddl.js';
 import { DEFAULT_LOCK_TIMEOUT_MS, type Dialect, type Driver, Engine, type ServerOptions } from '../engine.js';
-import { checkChoice, checkCount, checkEngineOptions, checkServerAddress, withReplicas } from '../options.js';
-import { DEFAULT_POOL_SIZE } from '../pooled-server.js';
+import { checkChoice, checkCount, checkEngineOptions, serverAddress, withReplicas } from '../options.js';
+import { poolSizeOf } from '../pooled-server.js';
 import { MysqlCompiler } from './compiler.js';
+import { poolConfig } from './config.js';
 import { diagnoseMysql } from './errors.js';
 import { type Flavor, MARIADB, MYSQL } from './flavors.js';
 import { MysqlSchema } from './schema.js';
@@ -59,24 +59,17 @@ class MysqlEngine extends Engine {
   }
 
   open(): Driver {
-    const {
-      poolSize = this.#config.connectionLimit ?? DEFAULT_POOL_SIZE,
-      lockTimeoutMs = DEFAULT_LOCK_TIMEOUT_MS,
-      returning = true,
-    } = this.#options;
-    const server = new MysqlServer(this.#config, poolSize, lockTimeoutMs);
+    const { poolSize, lockTimeoutMs = DEFAULT_LOCK_TIMEOUT_MS, returning = true } = this.#options;
+    const server = new MysqlServer(this.#config, poolSizeOf(poolSize, this.#config.connectionLimit), lockTimeoutMs);
     return server.driver(async () => mysqlDialect(await server.flavor(), returning), diagnoseMysql);
   }
 }
 
 /** A shard in MariaDB 10.6 or MySQL 8.0.31 or later, through `mysql2`. It takes a URL or the configuration of a pool. */
 export function mysql(urlOrConfig: string | object | undefined, options: MysqlOptions = {}): Engine {
-  checkServerAddress(urlOrConfig, 'mysql()');
+  const address = serverAddress(urlOrConfig, 'mysql()');
   checkEngineOptions(options, ['poolSize', 'replicas', 'flavor'], 'mysql()');
   checkCount(options.poolSize, 'poolSize of mysql()');
   checkChoice(options.flavor, ['mariadb', 'mysql'], 'flavor of mysql()');
-  if (typeof urlOrConfig === 'string' && !URL.canParse(urlOrConfig))
-    throw new MappingError('mysql() takes a URL of the form mysql://user:password@host/database.');
-  const primary = new MysqlEngine(typeof urlOrConfig === 'string' ? { uri: urlOrConfig } : { ...urlOrConfig }, options);
-  return withReplicas(primary, options, mysql);
+  return withReplicas(new MysqlEngine(poolConfig(address), options), options, mysql);
 }

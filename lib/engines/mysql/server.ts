@@ -6,23 +6,6 @@ import { PooledServer } from '../pooled-server.js';
 import { MysqlConnection } from './connection.js';
 import { type Flavor, flavorOf, sessionSetup } from './flavors.js';
 
-/** Settings on which exact values and row counts depend. They win over the user's. */
-const REQUIRED = {
-  charset: 'UTF8MB4_BIN',
-  rowsAsArray: true,
-  supportBigNumbers: true,
-  bigNumberStrings: false,
-  decimalNumbers: false,
-  dateStrings: true,
-  jsonStrings: true,
-  typeCast: true,
-  nestTables: false,
-  namedPlaceholders: false,
-  multipleStatements: false,
-  waitForConnections: true,
-  flags: ['FOUND_ROWS'],
-} satisfies mysql.PoolOptions;
-
 export class MysqlServer extends PooledServer<mysql.Pool> {
   readonly #driver = loadDriver<typeof mysql>('mysql2');
   readonly #config: mysql.PoolOptions;
@@ -31,8 +14,7 @@ export class MysqlServer extends PooledServer<mysql.Pool> {
 
   constructor(config: mysql.PoolOptions, poolSize: number, lockTimeoutMs: number) {
     super(poolSize, lockTimeoutMs);
-    // The server allows 16,382 prepared statements in all, and the driver would keep that many on each connection.
-    this.#config = { connectTimeout: 5000, maxPreparedStatements: 200, enableKeepAlive: true, ...config, ...REQUIRED };
+    this.#config = config;
   }
 
   protected createPool(connectionLimit: number): mysql.Pool {

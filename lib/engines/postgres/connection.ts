@@ -1,5 +1,4 @@
-import { connect } from 'node:net';
-import type { PoolClient, QueryArrayResult } from 'pg';
+import type { QueryArrayResult } from 'pg';
 import { DatabaseError } from '../../errors.js';
 import type { CompiledSql } from '../../sql/compiler/statements.js';
 import { ignore } from '../../support.js';
@@ -15,46 +14,48 @@ import {
 } from '../engine.js';
 import { Fault } from '../failures.js';
 import type { Pass } from '../gate.js';
-import { isConnectionLost } from './errors.js';
+import type { Client } from './cancel.js';
+import { endsConnection } from './errors.js';
 import type { StatementNames } from './statement-names.js';
 
-/** What pg knows of a connection but leaves out of its types. */
-export type Client = PoolClient & {
-  readonly processID: number;
-  readonly secretKey: number;
-  readonly host: string;
-  readonly port: number;
-  end(): Promise<void>;
-};
-
-const CANCEL_REQUEST = 80877102;
+/** What the connections to one database share. */
+export interface ConnectionHome {
+  readonly names: StatementNames;
+  readonly lockTimeoutMs: number;
+  /** Such a shard's tables are found through the connection's own search path. */
+  readonly hasShardWithoutSchema: boolean;
+  cancel(client: Client): Promise<void>;
+}
 
 export class PostgresConnection implements Connection, Interruptible {
   readonly cursorBlocks = false;
   readonly #client: Client;
   readonly #pass: Pass;
-  readonly #names: StatementNames;
-  readonly #lockTimeoutMs: number;
+  readonly #home: ConnectionHome;
   #broken = false;
   #inTransaction = false;
-  #searchPath: string | undefined;
+  /** The schema that we have put on the search path, or null when a rollback has left that unknown. */
+  #schema: string | null | undefined;
+  /** The search path from before this transaction changed it. */
+  #ownPath: string | undefined;
   #cursors = 0;
 
-  constructor(client: Client, pass: Pass, names: StatementNames, lockTimeoutMs: number) {
+  constructor(client: Client, pass: Pass, home: ConnectionHome) {
     this.#client = client;
     this.#pass = pass;
-    this.#names = names;
-    this.#lockTimeoutMs = lockTimeoutMs;
+    this.#home = home;
   }
 
   async control(command: Control, options: RunOptions): Promise<void> {
     let sql = controlSql(command);
     if (command.kind === 'begin') {
-      if (command.isolation) sql += ` ISOLATION LEVEL ${command.isolation.toUpperCase()}`;
+      // Under a stricter default of the server's, a commit would check the shard map in an old snapshot.
+      sql += ` ISOLATION LEVEL ${command.isolation?.toUpperCase() ?? 'READ COMMITTED'}`;
       // No server sees a deadlock that spans shards, so only a timeout ends one.
-      sql += `; SET LOCAL lock_timeout = ${this.#lockTimeoutMs}`;
+      sql += `; SET LOCAL lock_timeout = ${this.#home.lockTimeoutMs}`;
     }
-    if (command.kind !== 'savepoint' && command.kind !== 'release') this.#searchPath = undefined;
+    if (command.kind === 'rollbackTo') this.#schema = this.#ownPath === undefined ? undefined : null;
+    else if (command.kind !== 'savepoint' && command.kind !== 'release') this.#schema = this.#ownPath = undefined;
     const { command: tag } = await this.#send(sql, undefined, undefined, options);
     this.#inTransaction = ['begin', 'savepoint', 'release', 'rollbackTo'].includes(command.kind);
     if ((command.kind === 'commit' || command.kind === 'prepare') && tag === 'ROLLBACK') {
@@ -67,6 +68,7 @@ export class PostgresConnection implements Connection, Interruptible {
 
   /** A guard that does not hold divides by zero, which ends the script before its COMMIT. */
   async commitIf(guard: string): Promise<boolean> {
+    if (this.#needsOwnPath) await this.#lookIn(undefined, {});
     try {
       await this.#send(`SAVEPOINT shardwise_guard; ${guard}; COMMIT`, undefined, undefined, {});
       this.#inTransaction = false;
@@ -82,17 +84,17 @@ export class PostgresConnection implements Connection, Interruptible {
 
   async query(sql: CompiledSql, options: RunOptions): Promise<RawResult> {
     if (sql.raw && !this.#inTransaction) return this.#readRaw(sql, options);
+    if (sql.raw ? sql.schema !== this.#schema : this.#needsOwnPath) await this.#lookIn(sql.schema, options);
     if (sql.isScript) {
       const [{ rows }] = [await this.#send(sql.sql, undefined, undefined, options)].flat().slice(-1);
       return { rows, rowCount: rows.length };
     }
-    if (sql.raw) await this.#lookIn(sql.schema, options);
     try {
-      const result = await this.#send(sql.sql, sql.params, this.#names.of(sql), options);
+      const result = await this.#send(sql.sql, sql.params, this.#home.names.of(sql), options);
       const names = sql.raw ? result.fields.map((field) => field.name) : undefined;
       return { rows: result.rows, rowCount: result.rowCount ?? 0, names };
     } catch (error) {
-      this.#names.noteFailure(error);
+      this.#home.names.noteFailure(error);
       throw error;
     }
   }
@@ -108,12 +110,20 @@ export class PostgresConnection implements Connection, Interruptible {
     }
   }
 
-  /** Our SQL names each table's schema. A user's does not, and shards may share this connection. */
+  get #needsOwnPath(): boolean {
+    return this.#schema !== undefined && this.#home.hasShardWithoutSchema;
+  }
+
+  /** Our SQL names the schema of a shard that has one. A user's does not, and shards may share this connection. */
   async #lookIn(schema: string | undefined, options: RunOptions): Promise<void> {
-    if (schema === this.#searchPath) return;
-    const path = schema === undefined ? 'DEFAULT' : `${this.#client.escapeIdentifier(schema)}, public`;
-    await this.#send(`SET LOCAL search_path TO ${path}`, undefined, undefined, options);
-    this.#searchPath = schema;
+    if (schema === undefined) {
+      await this.#send("SELECT set_config('search_path', $1, true)", [this.#ownPath], undefined, options);
+    } else {
+      const script = `SHOW search_path; SET LOCAL search_path TO ${this.#client.escapeIdentifier(schema)}, public`;
+      const [shown] = [await this.#send(script, undefined, undefined, options)].flat();
+      this.#ownPath ??= shown.rows[0][0];
+    }
+    this.#schema = schema;
   }
 
   /** A declared cursor leaves the connection free between its batches. It needs a transaction. */
@@ -140,27 +150,15 @@ export class PostgresConnection implements Connection, Interruptible {
       new Promise<QueryArrayResult>((resolve, reject) => {
         this.#client.query(config, (error: Error | null, result: QueryArrayResult) => {
           if (!error) return resolve(result);
-          this.#broken ||= isConnectionLost(error);
+          this.#broken ||= endsConnection(error);
           reject(error);
         });
       });
     return interruptible(start, signal, this);
   }
 
-  /** The protocol's own cancel needs no login and no free connection, and passes through poolers. */
   cancel(): Promise<void> {
-    const { host, port, processID, secretKey } = this.#client;
-    const request = Buffer.alloc(16);
-    for (const [i, word] of [16, CANCEL_REQUEST, processID, secretKey].entries()) request.writeInt32BE(word, i * 4);
-    return new Promise((resolve) => {
-      const socket = host.startsWith('/') ? connect(`${host}/.s.PGSQL.${port}`) : connect(port, host);
-      socket.setTimeout(2000, () => socket.destroy());
-      socket
-        .on('error', ignore)
-        .on('close', () => resolve())
-        .resume()
-        .write(request);
-    });
+    return this.#home.cancel(this.#client);
   }
 
   sever(): void {

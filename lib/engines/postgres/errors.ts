@@ -17,10 +17,14 @@ interface ServerError extends Error {
 }
 
 /** Only the server's own errors have a severity. Any other comes from the socket. */
-export function isConnectionLost(error: unknown): boolean {
+function isConnectionLost(error: unknown): boolean {
   const { code = '', severity } = error as ServerError;
   return severity === undefined || /^(57P0[1-5]|080|28|3D000|53300)/.test(code);
 }
+
+/** After a fatal error the socket closes, but not before the pool could lend it again. */
+export const endsConnection = (error: unknown): boolean =>
+  isConnectionLost(error) || (error as ServerError).severity === 'FATAL';
 
 /** Messages about constraints and syntax hold names. Others may quote a value, so only their code is passed on. */
 export function diagnosePostgres(error: unknown): Diagnosis {

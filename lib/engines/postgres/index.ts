@@ -2,8 +2,8 @@ import { MappingError } from '../../errors.js';
 import { MAX_NAME_BYTES } from '../../sql/names.js';
 import { getOrCreate } from '../../support.js';
 import { DEFAULT_LOCK_TIMEOUT_MS, type Dialect, type Driver, Engine, type ServerOptions } from '../engine.js';
-import { checkChoice, checkCount, checkEngineOptions, checkServerAddress, withReplicas } from '../options.js';
-import { DEFAULT_POOL_SIZE, serverKey } from '../pooled-server.js';
+import { checkChoice, checkCount, checkEngineOptions, serverAddress, withReplicas } from '../options.js';
+import { poolSizeOf, serverKey } from '../pooled-server.js';
 import { CASE_COLLATIONS, postgresDialect } from './dialect.js';
 import { diagnosePostgres } from './errors.js';
 import { PostgresServer } from './server.js';
@@ -40,24 +40,21 @@ class PostgresEngine extends Engine {
   }
 
   open(shared: Map<string, unknown>): Driver {
-    const {
-      poolSize = this.#config.max ?? DEFAULT_POOL_SIZE,
-      lockTimeoutMs = DEFAULT_LOCK_TIMEOUT_MS,
-      prepare = true,
-    } = this.#options;
-    const settings = [this.#config, poolSize, lockTimeoutMs, prepare] as const;
+    const { schema, poolSize, lockTimeoutMs = DEFAULT_LOCK_TIMEOUT_MS, prepare = true } = this.#options;
+    const settings = [this.#config, poolSizeOf(poolSize, this.#config.max), lockTimeoutMs, prepare] as const;
     const server = getOrCreate(
       shared,
       serverKey(this.name, settings),
       () => new PostgresServer(...settings),
     ) as PostgresServer;
+    if (schema === undefined) server.hasShardWithoutSchema = true;
     return server.driver(async () => this.#dialect(await server.caseCollation(), server.canPrepare), diagnosePostgres);
   }
 }
 
 /** A shard in PostgreSQL 13 or later, through `pg`. It takes a URL or the configuration of a `pg.Pool`. */
 export function postgres(urlOrConfig: string | object | undefined, options: PostgresOptions = {}): Engine {
-  checkServerAddress(urlOrConfig, 'postgres()');
+  const address = serverAddress(urlOrConfig, 'postgres()');
   checkEngineOptions(options, ['schema', 'poolSize', 'replicas', 'prepare'], 'postgres()');
   checkCount(options.poolSize, 'poolSize of postgres()');
   checkChoice(options.prepare, [true, false], 'prepare of postgres()');
@@ -68,9 +65,9 @@ export function postgres(urlOrConfig: string | object | undefined, options: Post
   ) {
     throw new MappingError(`The option schema of postgres() takes a name of 1 to ${MAX_NAME_BYTES} bytes.`);
   }
-  const primary = new PostgresEngine(
-    typeof urlOrConfig === 'string' ? { connectionString: urlOrConfig } : { ...urlOrConfig },
-    options,
-  );
+  // pg would take any other text for the name of a database, on a host called "base".
+  if (typeof address === 'string' && !/^(\/|[a-z][\w+.-]*:)/i.test(address))
+    throw new MappingError('postgres() takes a URL of the form postgres://user:password@host/database.');
+  const primary = new PostgresEngine(typeof address === 'string' ? { connectionString: address } : address, options);
   return withReplicas(primary, options, postgres);
 }

@@ -22,8 +22,9 @@ export class StatementNames {
     return name;
   }
 
-  /** After ALTER TABLE a prepared statement may no longer fit its result. It then needs a new name. */
+  /** After ALTER TABLE a prepared statement may no longer fit its result, and after DEALLOCATE it is gone. It then needs a new name. */
   noteFailure(error: unknown): void {
-    if ((error as { code?: string }).code === '0A000') this.#named.clear();
+    const { code } = error as { code?: string };
+    if (code === '0A000' || code === '26000') this.#named.clear();
   }
 }

@@ -21,9 +21,18 @@ type Parser = (text: string) => unknown;
 const asText: Parser = (text) => text;
 const asMoment: Parser = (text) => parseMoment(text) ?? text;
 
+const unescapeByte = (_: string, code: string): string =>
+  code === '\\' ? code : String.fromCharCode(Number.parseInt(code, 8));
+
+/** The server's `bytea_output` chooses between hex and octal escapes. */
+const asBytes: Parser = (text) =>
+  text.startsWith('\\x')
+    ? Buffer.from(text.slice(2), 'hex')
+    : Buffer.from(text.replace(/\\(\\|[0-7]{3})/g, unescapeByte), 'latin1');
+
 const PARSERS: Readonly<Record<number, Parser>> = {
   16: (text) => text === 't',
-  17: (text) => Buffer.from(text.slice(2), 'hex'),
+  17: asBytes,
   20: (text) => (text.length < 16 ? Number(text) : BigInt(text)),
   21: Number,
   23: Number,

@@ -60,8 +60,10 @@ export class SqliteDatabase {
 
   query(sql: CompiledSql, bigIntegers: boolean, readOnly: boolean): RawResult {
     const statement = this.#prepare(sql, bigIntegers);
-    if (readOnly && sql.raw && !statement.readonly)
+    const isRawRead = readOnly && sql.raw;
+    if (isRawRead && !statement.readonly)
       throw new TypeError('This raw SQL writes, so it must go through session.execute()');
+    if (isRawRead && !statement.reader) return this.#runAsRead(statement, sql);
     if (!statement.reader) return { rows: [], rowCount: statement.run(sql.params).changes };
     const rows = statement.all(sql.params);
     return {
@@ -69,6 +71,15 @@ export class SqliteDatabase {
       rowCount: rows.length,
       names: sql.raw ? statement.columns().map((column) => column.name) : undefined,
     };
+  }
+
+  /** SQLite calls BEGIN and SAVEPOINT read-only, but whoever used the connection next would read an old snapshot. */
+  #runAsRead(statement: Prepared['statement'], { params }: CompiledSql): RawResult {
+    const wasInTransaction = statement.database.inTransaction;
+    const rowCount = statement.run(params).changes;
+    if (wasInTransaction || !statement.database.inTransaction) return { rows: [], rowCount };
+    this.rollback();
+    throw new TypeError('A raw read cannot begin a transaction, so give the session the option isolation');
   }
 
   /** SQLite ends a transaction by itself after some errors, and ROLLBACK would then fail. */
