@@ -28,6 +28,8 @@ export function flavorOf(version: string): Flavor {
 export function sessionSetup({ isMariaDb, binaryCollation }: Flavor, lockTimeoutMs: number): string[] {
   const settings = [
     `NAMES utf8mb4 COLLATE ${binaryCollation}`,
+    // Otherwise results are labelled with that collation, and older versions of mysql2 do not know MariaDB's.
+    'character_set_results = utf8mb4',
     `sql_mode = 'STRICT_ALL_TABLES,NO_ENGINE_SUBSTITUTION,NO_AUTO_VALUE_ON_ZERO${isMariaDb ? ',SIMULTANEOUS_ASSIGNMENT' : ''}'`,
     "time_zone = '+00:00'",
     'autocommit = 1',
