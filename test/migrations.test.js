@@ -502,3 +502,26 @@ testOn(mixed, 'a fill comes before a default, so that replicated copies agree', 
   await cluster.migrate([{ name: 'm', steps: [{ ...steps[0], fill: new Date(5).toISOString() }] }]);
   t.deepEqual([await cluster.session().all(select(Plan.c.at)), (await cluster.verify()).problems], [[new Date(5)], []]);
 });
+
+testOn(
+  mixed,
+  'altering a renamed column replaces the check of its type, and keeps a handwritten one',
+  async (t, open) => {
+    const { cluster, databases } = await open([Person]);
+    const column = (name, values) => ({ name, type: 'text', values, nullable: true });
+    const steps = [
+      { op: 'sql', sql: 'create table levels (id bigint primary key, low bigint not null check (low > 0))' },
+      { op: 'addColumn', table: 'levels', column: column('old', ['x']) },
+      { op: 'renameColumn', table: 'levels', column: 'old', to: 'kind' },
+      { op: 'renameColumn', table: 'levels', column: 'low', to: 'n' },
+      { op: 'alterColumn', table: 'levels', column: column('kind', ['x', 'y']) },
+      { op: 'alterColumn', table: 'levels', column: { name: 'n', type: 'integer', nullable: true } },
+    ];
+    await cluster.migrate([{ name: 'm', steps }], { allowDataLoss: true });
+    for (const { raw } of Object.values(databases)) {
+      await raw("insert into levels values (1, null, 'y')");
+      for (const row of ["2, -1, 'x'", "3, 1, 'z'"])
+        await t.throwsAsync(raw(`insert into levels values (${row})`), { any: true, message: /constraint/i });
+    }
+  },
+);

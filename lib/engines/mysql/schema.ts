@@ -3,7 +3,7 @@ import type { Introspection } from '../../schema/introspection.js';
 import type { CompiledSql } from '../../sql/compiler/statements.js';
 import type { Table, TableColumn, TableIndex } from '../../sql/table.js';
 import type { SqlType } from '../../values/types.js';
-import { MysqlChanges } from './alterations.js';
+import { MariaDbChanges, MysqlChanges } from './alterations.js';
 import { type Flavor, quoteName } from './flavors.js';
 import { mysqlIntrospection } from './introspection.js';
 
@@ -38,7 +38,7 @@ export class MysqlSchema extends SchemaDialect {
   }
 
   changesTo(...[table, send]: Parameters<SchemaDialect['changesTo']>): MysqlChanges {
-    return new MysqlChanges(this, table, send);
+    return new (this.#flavor.isMariaDb ? MariaDbChanges : MysqlChanges)(this, table, send);
   }
 
   listTables(): CompiledSql {

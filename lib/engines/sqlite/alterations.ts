@@ -1,6 +1,7 @@
 import { ForeignKeyViolationError } from '../../errors.js';
 import { TableChanges } from '../../schema/alterations.js';
 import { statementText } from '../../schema/ddl.js';
+import { enumerationIn } from '../../schema/enumerations.js';
 import type { FoundColumn, FoundForeignKey, FoundIndex } from '../../schema/introspection.js';
 import type { Table, TableColumn, TableForeignKey } from '../../sql/table.js';
 import { Fault } from '../failures.js';
@@ -19,6 +20,12 @@ function referenceIn(definition: Definition): [number, number] {
     REFERENCE_WORDS.test(word) && (!/^default$/i.test(word) || /^set$/i.test(definition[i - 1]));
   const end = definition.findIndex((word, i) => i > start + 1 && !isPart(word, i));
   return [start, end < 0 ? definition.length : end];
+}
+
+/** A column's checks, but for the one that lists the members of its type. */
+function usersChecksIn(definition: Definition): string[] {
+  const clauses = definition.filter((_, i) => /^check$/i.test(definition[i - 1] ?? ''));
+  return clauses.filter((clause) => !enumerationIn(clause, false)).map((clause) => `CHECK ${clause}`);
 }
 
 /** Whether a definition is the constraint of this kind on exactly these columns. */
@@ -90,6 +97,7 @@ export class SqliteChanges extends TableChanges {
         ...parseCreateTable(`(${this.#afterName(column)})`).definitions[0],
         ...keys,
         ...own.slice(...referenceIn(own)),
+        ...usersChecksIn(own),
       ];
     };
     const digits = `iif(typeof(${name}) IN ('real', 'integer'), printf('%.${column.type.scale}f', ${name}), ${name})`;
