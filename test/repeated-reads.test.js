@@ -4,21 +4,29 @@ import {
   and,
   count,
   decimal,
+  directoryChooser,
   entity,
+  hashChooser,
+  hasMany,
   InvalidValueError,
   insert,
   inspect,
   integer,
+  literal,
   mergeResults,
   not,
   onShard,
   or,
+  rangeChooser,
   select,
+  sql,
   text,
   timestamp,
+  tuple,
   withLoaderCriteria,
 } from 'shardwise';
 import { everywhere, ids, onSqlite, refuses, SETUPS, testOn } from './support/clusters.js';
+import { folders, keyed, sharded } from './support/models.js';
 
 class Sale extends entity(
   'sales',
@@ -108,6 +116,85 @@ onSqlite('selects that differ in more than their values are told apart', async (
   ];
   for (let round = 0; round < 3; round++)
     for (const [statement, rows] of cases) t.deepEqual(await cluster.session().all(statement), rows);
+});
+
+onSqlite('a value that stands as a condition counts in the routing of a repeated select', async (t, open) => {
+  const { cluster } = await openSales(open);
+  const own = S.tenant.eq(1);
+  for (const flag of [false, false, false, true, true]) {
+    t.is(await cluster.session().one(select(count(S.id)).where(or(own, literal(flag)))), flag ? 40 : 10);
+    t.is(await cluster.session().one(select(count(S.id)).where(or(own, not(literal(flag))))), flag ? 10 : 40);
+  }
+});
+
+const CHOOSERS = {
+  hash: hashChooser,
+  directory: directoryChooser,
+  range: () => rangeChooser(['a', 'b', 'c'].map((shard, i) => ({ shard, from: 2 * i, to: 2 * i + 2 }))),
+};
+
+for (const [name, chooser] of Object.entries(CHOOSERS)) {
+  // A stream is resolved and routed anew each time.
+  testOn({ mixed: SETUPS.mixed }, `repeated selects give what streams do under a ${name} chooser`, async (t, open) => {
+    const { Folder, File, entities, trees } = folders();
+    const { cluster, save } = await open(entities, { chooser: chooser() });
+    await save(...trees());
+    const { id, tenant } = Folder.c;
+    const leaves = [
+      (n) => tenant.eq(n),
+      (n) => tenant.ne(n),
+      (n) => tenant.eq(n / 2),
+      (n) => tenant.gte(n),
+      (n) => tenant.in([n, 5 - n]),
+      (n) => tuple(id, tenant).in([[n, n]]),
+      (n) => tenant.eq(n > 2 ? null : n),
+      (n) => literal(n > 2),
+      (n) => File.c.hidden.eq(n > 2),
+    ];
+    const { condition } = fc.letrec((tie) => ({
+      condition: fc.oneof(
+        { maxDepth: 2 },
+        fc.constantFrom(...leaves).map((leaf) => (next) => leaf(next())),
+        tie('condition').map((inner) => (next) => not(inner(next))),
+        fc.tuple(fc.constantFrom(and, or), tie('condition'), tie('condition')).map(
+          ([join, left, right]) =>
+            (next) =>
+              join(left(next), right(next)),
+        ),
+      ),
+    }));
+    const numbers = fc.sample(fc.nat(5), { seed: 1, numRuns: 3000 });
+    const next = () => numbers.pop();
+    for (const [i, form] of fc.sample(condition, { seed: 1, numRuns: 60 }).entries()) {
+      for (let round = 0; round < 5; round++) {
+        const statement = select(File.c.id).from(Folder).leftJoin(File).where(form(next)).orderBy(File.c.id);
+        const session = cluster.session(i % 4 === 0 ? { tenant: next() } : {});
+        const streamed = [];
+        for await (const row of session.stream(statement)) streamed.push(row);
+        t.deepEqual(await session.all(statement), streamed);
+      }
+    }
+  });
+}
+
+testOn({ postgres: SETUPS.postgres }, "raw SQL in a repeated join looks in the shard's own schema", async (t, open) => {
+  class Team extends entity(
+    'teams',
+    {
+      ...keyed(),
+      captains: () =>
+        hasMany(Player, {
+          viewOnly: true,
+          primaryJoin: and(Player.c.teamId.eq(Team.c.id), sql`${Player.c.id} = (select min(id) from players)`),
+        }),
+    },
+    sharded,
+  ) {}
+  class Player extends entity('players', { ...keyed(), teamId: integer().references(() => Team.c.id) }, sharded) {}
+  const { cluster, save } = await open([Team, Player]);
+  await save(new Team({ tenant: 1, id: 1 }), ...[5, 6].map((id) => new Player({ tenant: 1, id, teamId: 1 })));
+  const captains = select(Player.c.id).from(Team).join(Team.c.captains);
+  for (let round = 0; round < 3; round++) t.deepEqual(await cluster.session({ tenant: 1 }).all(captains), [5]);
 });
 
 onSqlite('a repeated get still checks its key, and reports its own values', async (t, open) => {

@@ -117,7 +117,8 @@ function anyRoute(routes: readonly (Route | undefined)[]): Route | undefined {
  * route comes from a test that NULL fails, so the far side of an outer join is routed soundly too.
  */
 export function routeOf(condition: Expr, roleOf: RoleOf, wanted = true): Route | undefined {
-  if (condition.kind === 'value') return condition.value === wanted ? undefined : NOWHERE;
+  // A template's blank may yet be either.
+  if (condition.kind === 'value') return condition.value === !wanted || condition.value === null ? NOWHERE : undefined;
   if (condition.kind === 'inList') {
     if (!wanted || condition.list.kind !== 'value') return undefined;
     const rows = rowsOfList(condition.list);

@@ -66,7 +66,7 @@ export class Template {
     if (!compiled) return undefined;
     const { sql, kind, bigIntegers } = compiled;
     const finish = (isBare && compiled.finishBare) || compiled.finish;
-    return { sql: { sql: sql.sql, params: fillBlanks(sql.params, values), raw: sql.raw }, kind, bigIntegers, finish };
+    return { sql: { ...sql, params: fillBlanks(sql.params, values) }, kind, bigIntegers, finish };
   }
 
   #compile(shard: Shard, values: readonly unknown[], { sql: expected }: Prepared): Prepared | null {
