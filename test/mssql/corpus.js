@@ -40,6 +40,8 @@ export function recordStatements(file, engine) {
       if (node.kind !== 'raw')
         record(file, dialect.compiler('a', false).compile({ ...node, returningOnly: undefined }));
     } catch (error) {
+      // A dialect that needs a value itself gets no template. The same select comes here with its values too.
+      if (/instance of Blank/.test(error.message)) return;
       if (!(error instanceof UnsupportedQueryError)) record(file, { sql: `does not compile: ${error.message}` });
     }
   });
