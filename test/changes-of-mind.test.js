@@ -158,3 +158,51 @@ onSqlite('adding a member that a stale collection shows puts back a row that has
   await session.commit();
   t.deepEqual(await read(select(Tagging.c.postId).orderBy(Tagging.c.postId)), [1, 2]);
 });
+
+onSqlite('refreshing or expiring a parent takes back its removed children', async (t, open) => {
+  const undos = [
+    (session, folder) => session.refresh(folder),
+    (session, folder) => session.expire(folder),
+    (session, folder) => session.expire(folder, ['files']),
+  ];
+  for (const options of [{}, { files: owning }, { files: owning, required: true }]) {
+    const { Folder, File, entities } = folders(options);
+    const { cluster, save, read } = await open(entities);
+    for (const [i, undo] of undos.entries()) {
+      const [id, base] = [i + 1, 10 * i];
+      const files = [1, 2].map((n) => new File({ id: base + n }));
+      await save(new Folder({ tenant: 1, id, files }), new Folder({ tenant: 1, id: id + 100 }));
+      await cluster.transaction(async (session) => {
+        const [folder, other] = await Promise.all([id, id + 100].map((key) => session.get(Folder, key)));
+        const [removed, moved] = await session.load(folder, 'files');
+        folder.files.remove(removed);
+        other.files.add(moved);
+        await undo(session, folder);
+        t.deepEqual(ids(await session.load(folder, 'files')), [base + 1]);
+        t.is(removed.folder, folder);
+      });
+      t.deepEqual(await read(select(File.c.folderId).where(File.c.id.gt(base)).orderBy(File.c.id)), [id, id + 100]);
+    }
+  }
+});
+
+onSqlite('refreshing an object gives up the changes to its many-to-many', async (t, open) => {
+  class Tag extends entity('tags', keyed(), sharded) {}
+  class Post extends entity('posts', { ...keyed(), tags: () => manyToMany(Tag, { through: Tagging }) }, sharded) {}
+  const end = (target) => integer().primaryKey().references(target);
+  class Tagging extends entity(
+    'taggings',
+    { postId: end(() => Post.c.id), tagId: end(() => Tag.c.id) },
+    { shardWith: 'postId' },
+  ) {}
+  const { session, read } = await open([Tag, Post, Tagging]);
+  const [kept, other] = [1, 2].map((id) => new Tag({ tenant: 1, id }));
+  const post = new Post({ tenant: 1, id: 1, tags: [kept] });
+  session.add(post, other);
+  await session.flush();
+  post.tags.set([other]);
+  await session.refresh(post);
+  t.deepEqual(ids(post.tags), [1]);
+  await session.commit();
+  t.deepEqual(await read(select(Tagging.c.tagId)), [1]);
+});

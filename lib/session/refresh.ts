@@ -1,9 +1,9 @@
 import { InvalidValueError, SessionStateError, StaleDataError } from '../errors.js';
-import type { Field, Relationship } from '../mapping/model.js';
+import type { Field, ForeignKey, Relationship } from '../mapping/model.js';
 import { associate, dissociate } from '../objects/associations.js';
 import { relink } from '../objects/links.js';
 import { claim } from '../objects/ownership.js';
-import { usesSlot } from '../objects/slot.js';
+import { type Slot, usesSlot } from '../objects/slot.js';
 import type { ObjectState } from '../objects/state.js';
 import { groupBy } from '../support.js';
 import { reloadColumns } from './loading/columns.js';
@@ -27,14 +27,48 @@ export function checkPersistent(unit: Unit, state: ObjectState, subject: string)
 /** Gives up the unflushed changes to these fields. */
 function discardChanges(state: ObjectState, fields: readonly Field[]): void {
   state.detectMutations();
+  restoreValues(state, fields);
+  for (const key of state.mapper.foreignKeys)
+    if (key.fields.some((field) => fields.includes(field))) restoreLink(state, key);
+}
+
+function restoreValues(state: ObjectState, fields: readonly Field[]): void {
   for (const { index } of fields) if (state.original?.has(index)) state.load(index, state.stored(index), true);
-  for (const key of state.mapper.foreignKeys) {
-    if (!key.fields.some((field) => fields.includes(field))) continue;
-    state.relinked?.delete(key);
-    if (key.fields.every(({ index }) => state.values[index] !== undefined)) relink(state, key);
-    const parent = state.parents?.get(key);
-    if (parent) for (const relationship of key.toParent) claim(state, relationship, parent);
+}
+
+function restoreLink(state: ObjectState, key: ForeignKey): void {
+  state.relinked?.delete(key);
+  if (key.fields.every(({ index }) => state.values[index] !== undefined)) relink(state, key);
+  const parent = state.parents?.get(key);
+  if (parent) for (const relationship of key.toParent) claim(state, relationship, parent);
+}
+
+/**
+ * Puts back the children that were removed from these collections, and says whether there were any. The change is
+ * kept with the child, which no cascade reaches any more. One that has been given another parent stays there.
+ */
+function takeBackRemoved(unit: Unit, slots: readonly Slot[]): boolean {
+  const collections = slots.filter(({ relationship }) => relationship.many && !relationship.viewOnly);
+  let found = false;
+  for (const [key, group] of groupBy(collections, (slot) => slot.relationship.foreignKey)) {
+    if (!key) continue;
+    const owners = new Set(group.map((slot) => slot.owner));
+    for (const child of [...unit.dirty]) {
+      if (!child.relinked?.has(key) || child.parents?.get(key) !== null) continue;
+      const stored = key.fields.map(({ index }) => child.stored(index));
+      if (!unit.objects.findParents(key, stored, child.token).some((parent) => owners.has(parent))) continue;
+      restoreValues(child, key.fields);
+      restoreLink(child, key);
+      found = true;
+    }
   }
+  return found;
+}
+
+function discardAssociations({ owner, relationship, added, removed }: Slot): void {
+  if (!relationship.association) return;
+  for (const member of [...(added ?? [])]) dissociate(owner, relationship, member);
+  for (const member of [...(removed ?? [])]) if (!member.isGone) associate(owner, relationship, member);
 }
 
 function unloadRelationship(unit: Unit, state: ObjectState, relationship: Relationship): void {
@@ -48,24 +82,34 @@ function unloadRelationship(unit: Unit, state: ObjectState, relationship: Relati
   }
   const slot = state.slots?.get(relationship);
   if (!slot) return;
-  if (relationship.association) {
-    for (const member of [...(slot.added ?? [])]) dissociate(state, relationship, member);
-    for (const member of [...(slot.removed ?? [])]) if (!member.isGone) associate(state, relationship, member);
-  }
+  discardAssociations(slot);
   unit.journal.recordSlot(slot);
   slot.unload();
 }
 
-const cascaded = (unit: Unit, state: ObjectState) => [
-  ...reachable(state, 'refresh-expire', (other) => other.tracker === unit && other.status === 'persistent'),
-];
+const slotsOf = (states: readonly ObjectState[]): Slot[] =>
+  states.flatMap((state) => [...(state.slots?.values() ?? [])]);
+
+/** The objects that the cascade reaches, once their removed children are back. */
+function restoreCascade(unit: Unit, start: ObjectState): ObjectState[] {
+  const isHeld = (other: ObjectState) => other.tracker === unit && other.status === 'persistent';
+  for (;;) {
+    const states = [...reachable(start, 'refresh-expire', isHeld)];
+    if (!takeBackRemoved(unit, slotsOf(states))) return states;
+  }
+}
 
 /** Makes fields unreadable until they are loaded again. The primary key stays. */
 export function expire(unit: Unit, start: ObjectState, names: readonly string[] | undefined): void {
   checkPersistent(unit, start, 'expire()');
   if (names !== undefined && !Array.isArray(names))
     throw new InvalidValueError("expire() takes a list of field names: expire(object, ['name']).");
-  for (const state of names ? [start] : cascaded(unit, start)) {
+  if (names)
+    takeBackRemoved(
+      unit,
+      slotsOf([start]).filter((slot) => names.includes(slot.relationship.key)),
+    );
+  for (const state of names ? [start] : restoreCascade(unit, start)) {
     const { mapper } = state;
     const relationships = names
       ? names.flatMap((name) => mapper.relationships.get(name) ?? [])
@@ -83,7 +127,8 @@ export function expire(unit: Unit, start: ObjectState, names: readonly string[] 
 export async function refresh(querier: Querier, start: ObjectState, signal: AbortSignal | undefined): Promise<void> {
   const { unit } = querier;
   checkPersistent(unit, start, 'refresh()');
-  const states = cascaded(unit, start);
+  const states = restoreCascade(unit, start);
+  for (const slot of slotsOf(states)) discardAssociations(slot);
   for (const state of states) discardChanges(state, state.mapper.fields);
   if ((await reloadColumns(querier, states, [], { signal })).includes(start)) {
     throw new StaleDataError(
@@ -91,9 +136,7 @@ export async function refresh(querier: Querier, start: ObjectState, signal: Abor
       { shard: start.token },
     );
   }
-  const slots = states
-    .flatMap((state) => (unit.has(state) ? [...(state.slots?.values() ?? [])] : []))
-    .filter((slot) => slot.loaded);
+  const slots = slotsOf(states).filter((slot) => slot.loaded && unit.has(slot.owner));
   for (const [relationship, group] of groupBy(slots, (slot) => slot.relationship)) {
     await loadRelationship(
       querier,
