@@ -72,3 +72,10 @@ onSqlite("explain gives the plan as data, with each shard's SQL", async (t, open
     [['b'], { operator: 'Route', reason: 'its conditions name the shard key', statements, children: [] }],
   );
 });
+
+onSqlite('explain tells keys that name every shard from no keys at all', async (t, open) => {
+  const { session } = await open(ENTITIES);
+  const reasonFor = async (condition) => (await session.explain(select(O.id).where(condition))).plan.reason;
+  t.is(await reasonFor(O.tenant.in([1, 2, 3])), 'its conditions name the shard key');
+  t.is(await reasonFor(O.id.gt(0)), 'any shard may have rows');
+});

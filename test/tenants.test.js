@@ -117,6 +117,9 @@ everywhere("every path to another tenant's row is refused", async (t, open) => {
   t.deepEqual(await cluster.session({ tenant: 4, allowRawSql: true }).all(sql`select count(*) as n from notes`), [
     { n: 2 },
   ]);
+  await t.throwsAsync(cluster.session({ tenant: 4, allowRawSql: true }).all(sql`select 1`, { shard: 'b' }), {
+    message: /goes to the tenant's own shard/,
+  });
 });
 
 everywhere("a flush cannot reach a row that has become another tenant's", async (t, open) => {
