@@ -1,12 +1,14 @@
 // A statement inside another keeps its meaning, and the session's rules.
 import {
   aliased,
+  and,
   count,
   deleteFrom,
   entity,
   exists,
   InvalidStatementError,
   InvalidValueError,
+  identityToken,
   insert,
   integer,
   onShard,
@@ -120,4 +122,62 @@ onSqlite('a union folded from hundreds of selects is flat', async (t, open) => {
   await save(...people());
   const all = Array.from({ length: 600 }, () => select(name).where(tenant.eq(3))).reduce((a, b) => unionAll(a, b));
   t.deepEqual(await session.all(all), Array(600).fill('ed'));
+});
+
+/** Each shard has a folder 1 with a file 1. Shard b also has a second file in it, and one that is in no folder. */
+async function openTwins(open) {
+  const { Folder, File, entities } = folders();
+  const db = await open(entities);
+  const files = (tenant) => (tenant === 2 ? [1, 2, 3] : [1]).map((id) => new File({ id }));
+  await db.save(...[1, 2, 3].map((tenant) => new Folder({ tenant, id: 1, name: `f${tenant}`, files: files(tenant) })));
+  await db.cluster.transaction((session) =>
+    session.execute(update(File).set({ folderId: null }).where(File.c.id.eq(3))),
+  );
+  return { ...db, Folder, File };
+}
+
+everywhere("an IN along a foreign key means the row's own shard, with a limit too", async (t, open) => {
+  const { session, Folder, File } = await openTwins(open);
+  const shardsOf = (condition, options) =>
+    session.all(select(identityToken(File)).from(File).where(condition).orderBy(identityToken(File)), options);
+  const first = select(Folder.c.id).orderBy(Folder.c.name).limit(1);
+  t.deepEqual(await shardsOf(File.c.folderId.in(first)), ['a']);
+  t.deepEqual(await shardsOf(File.c.folderId.in(first.offset(1))), ['b', 'b']);
+  t.deepEqual(await shardsOf(File.c.folderId.notIn(first)), ['b', 'b', 'c']);
+  t.deepEqual(await shardsOf(File.c.folderId.in(first), { shard: 'b' }), ['b', 'b']);
+  t.deepEqual(await shardsOf(File.c.folderId.notIn(first), { shard: 'b' }), []);
+  const ofFile = (id) => select(File.c.folderId).where(File.c.id.eq(id)).limit(1);
+  t.deepEqual(await session.all(select(Folder.c.name).where(Folder.c.id.in(ofFile(2)))), ['f2']);
+  t.deepEqual(await session.all(select(Folder.c.name).where(Folder.c.id.notIn(ofFile(3)))), []);
+  const isInFirst = File.c.folderId.in(first);
+  const sizes = select(count()).from(File).orderBy(count());
+  t.deepEqual(await session.all(sizes.groupBy(isInFirst).having(isInFirst.isNotNull())), [1, 3]);
+  t.deepEqual(await session.all(sizes.groupBy(File.c.folderId, identityToken(File)).having(isInFirst)), [1]);
+  // A group of equal ids has no one shard.
+  t.deepEqual(await session.all(sizes.groupBy(File.c.folderId).having(isInFirst)), [4]);
+  t.is((await session.execute(deleteFrom(File).where(isInFirst))).rowCount, 1);
+});
+
+everywhere("a grouped select can follow a foreign key from an outer join's far side", async (t, open) => {
+  const { session, Folder, File } = await openTwins(open);
+  session.add(new File({ id: 4, hidden: true, folder: await session.get(Folder, 1, { shard: 'c' }) }));
+  const sibling = aliased(File);
+  const siblings = select(count()).from(sibling).where(sibling.c.folderId.eq(Folder.c.id)).scalar();
+  const statement = select({ name: Folder.c.name, shown: count(), siblings })
+    .from(File)
+    .leftJoin(Folder, and(File.c.folderId.eq(Folder.c.id), File.c.hidden.eq(false)))
+    .groupBy(Folder)
+    .orderBy(Folder.c.name);
+  const rows = async (options) => (await session.all(statement, options)).map(Object.values);
+  t.deepEqual(await rows(), [
+    [null, 2, 0],
+    ['f1', 1, 1],
+    ['f2', 2, 2],
+    ['f3', 1, 2],
+  ]);
+  for (const [shard, own] of [
+    ['b', ['f2', 2, 2]],
+    ['c', ['f3', 1, 2]],
+  ])
+    t.deepEqual(await rows({ shard }), [[null, 1, 0], own]);
 });

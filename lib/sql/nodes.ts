@@ -50,6 +50,10 @@ export const equals = (left: Expr, right: Expr): Expr => call('eq', BOOLEAN, [le
 export const isNull = (expr: Expr): Expr => call('isNull', BOOLEAN, [expr]);
 export const negate = (expr: Expr): Expr => call('not', BOOLEAN, [expr]);
 
+/** `result`, or NULL where `tested` is. */
+export const unlessNull = (tested: Expr, result: Expr): Expr =>
+  call('case', result.type, [isNull(tested), value(result.type, null), result]);
+
 function connect(op: 'and' | 'or', terms: readonly (Expr | undefined)[]): Expr | undefined {
   const args: Expr[] = [];
   for (const term of terms) {

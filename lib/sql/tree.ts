@@ -144,6 +144,8 @@ export interface SubqueryNode {
   /** The left side of IN. */
   readonly args: readonly Expr[];
   readonly query: Query;
+  /** Resolving has added the shard of each side's row, as the last of `args` and of the query's columns. */
+  readonly comparesShards?: boolean;
 }
 
 /** A name in a user's statement: a field, a nested select or a relationship test. Resolving the statement replaces it. */

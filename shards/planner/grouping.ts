@@ -1,6 +1,6 @@
 import { roomyType } from '../../lib/sql/aggregates.js';
 import { ExprList } from '../../lib/sql/fingerprint.js';
-import { conjuncts, numbered, selectNode } from '../../lib/sql/nodes.js';
+import { conjuncts, isCall, numbered, selectNode } from '../../lib/sql/nodes.js';
 import type { AggregateNode, Expr, SelectNode } from '../../lib/sql/tree.js';
 import { aggregatesOf } from '../../lib/sql/walk.js';
 import { type AggregateSpec, aggregate } from '../operators/aggregate.js';
@@ -11,7 +11,13 @@ import { type Planner, requireMergeable, Stage } from './stage.js';
 
 /** Gives the group keys and then the aggregates, for groups whose rows are on several shards. */
 export function planGroups(select: SelectNode, planner: Planner, spreads: Spreads, rows: RowPlanner): Stage {
-  const keys = new ExprList(select.groupBy).exprs;
+  const grouped = new ExprList(select.groupBy);
+  // A subquery asks for the bare shard id of an outer join's far side, which is the grouped one wherever that has a row.
+  const standIns = grouped.exprs.flatMap((key) => {
+    const bare = isCall(key, 'case') ? key.args.at(-1) : undefined;
+    return bare?.kind === 'shardId' && !grouped.has(bare) ? [{ key, bare }] : [];
+  });
+  const keys = [...grouped.exprs, ...standIns.map(({ key }) => key)];
   const aggregates = new ExprList(aggregatesOf(select)).exprs as AggregateNode[];
   const compared = aggregates.filter(({ fn, distinct }) => fn !== 'count' || distinct).flatMap(({ args }) => args);
   requireMergeable(
@@ -38,7 +44,11 @@ export function planGroups(select: SelectNode, planner: Planner, spreads: Spread
     isPartial,
   });
   const finish = (input: Stage['operator'], specs: readonly AggregateSpec[]) =>
-    new Stage(planner, aggregate(input, keys.length, specs), [...keys, ...aggregates]);
+    new Stage(planner, aggregate(input, keys.length, specs), [
+      ...grouped.exprs,
+      ...standIns.map(({ bare }) => bare),
+      ...aggregates,
+    ]);
 
   if (!spreads.withValues(spreads.ofRows(select), [...keys, ...aggregates])) {
     const specs = aggregates.map((node) => specOf(node, node.args.length === 0 ? -1 : positionOf(node.args[0]), false));

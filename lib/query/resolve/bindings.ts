@@ -2,22 +2,10 @@ import { InvalidStatementError } from '../../errors.js';
 import type { Mapper } from '../../mapping/mapper.js';
 import type { Field, MappedTable } from '../../mapping/model.js';
 import type { EntityRef } from '../../mapping/refs.js';
-import {
-  allOf,
-  call,
-  column,
-  columnOf,
-  equals,
-  isNull,
-  join,
-  newSource,
-  shardId,
-  tableFrom,
-  value,
-} from '../../sql/nodes.js';
+import { allOf, column, columnOf, equals, join, newSource, shardId, tableFrom, unlessNull } from '../../sql/nodes.js';
 import type { DerivedFrom, Expr, From, Query, Source, TableFrom } from '../../sql/tree.js';
 import { getOrCreate } from '../../support.js';
-import { type SqlType, TEXT } from '../../values/types.js';
+import type { SqlType } from '../../values/types.js';
 import type { DerivedRef } from '../subquery.js';
 
 /** What a field of an entity means at one place in a statement. */
@@ -114,9 +102,7 @@ export class TableBinding extends EntityBinding {
 
   protected findToken(): Expr {
     const token = shardId(this.root.source);
-    return this.#optional
-      ? call('case', TEXT, [isNull(this.field(this.mapper.primaryKey[0])), value(TEXT, null), token])
-      : token;
+    return this.#optional ? unlessNull(this.field(this.mapper.primaryKey[0]), token) : token;
   }
 
   get sources(): Source[] {

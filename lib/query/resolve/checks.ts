@@ -74,11 +74,18 @@ export function completeGroups(
   const dependent = new ExprList(bindings.filter(isGroupedByKey).flatMap((binding) => binding.used));
   const own = new Set(itemsOf(select.from).map((item) => item.source));
 
+  // The shard id of an outer join's far side is an expression, which follows from the key only as a whole.
+  const takeDependent = (node: Expr): Expr | undefined => {
+    if (node.kind !== 'call' || !dependent.has(node)) return undefined;
+    keys.add(node);
+    return TRUE;
+  };
   const check = (node: Expr): Expr | undefined => {
     if (node.kind === 'aggregate' || keys.has(node)) return node;
     if (dependent.has(node)) keys.add(node);
     else if (node.kind === 'subquery') {
-      for (const arg of [...node.args, ...freeColumns(node.query)]) rewrite(arg, { expr: check });
+      const rest = rewrite(node.query, { expr: takeDependent });
+      for (const arg of [...node.args, ...freeColumns(rest)]) rewrite(arg, { expr: check });
     } else if (node.kind === 'fragment' && !node.perRow) {
       for (const column of freeColumns(node)) if (dependent.has(column)) keys.add(column);
     } else if ((node.kind === 'column' || node.kind === 'shardId') && own.has(node.source)) {
@@ -90,15 +97,23 @@ export function completeGroups(
     return node;
   };
   // A group of equal ids may span shards, so a subquery along a foreign key goes by the id alone.
-  const isUngrouped = (arg: Expr) =>
-    !keys.has(arg) && !dependent.has(arg) && [...freeSources(arg)].some((source) => own.has(source));
-  const loosen = new Walker({
-    expr: (node) =>
-      node.kind === 'aggregate' && [...freeSources(node)].some((source) => own.has(source))
-        ? node
-        : isCall(node, 'sameShard') && node.args.some(isUngrouped)
-          ? TRUE
-          : undefined,
+  const readsOwn = (node: Expr) => [...freeSources(node)].some((source) => own.has(source));
+  const isUngrouped = (arg: Expr): boolean =>
+    !keys.has(arg) && !dependent.has(arg) && (arg.kind === 'call' ? arg.args.some(isUngrouped) : readsOwn(arg));
+  const loosen: Walker = new Walker({
+    expr(node) {
+      if (keys.has(node) || (node.kind === 'aggregate' && readsOwn(node))) return node;
+      if (isCall(node, 'sameShard')) return node.args.some(isUngrouped) ? TRUE : undefined;
+      if (
+        node.kind !== 'subquery' ||
+        !node.comparesShards ||
+        node.query.kind !== 'select' ||
+        !isUngrouped(node.args[1])
+      )
+        return undefined;
+      const query = { ...node.query, columns: node.query.columns.slice(0, 1) };
+      return loosen.children({ ...node, args: node.args.slice(0, 1), query, comparesShards: false });
+    },
   });
   const { columns, having, orderBy } = loosen.select({ ...select, from: undefined, where: undefined, groupBy: [] });
   const loosened = { ...select, columns, having, orderBy };

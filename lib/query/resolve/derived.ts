@@ -1,7 +1,7 @@
 import { InvalidStatementError } from '../../errors.js';
 import { fieldRefOf } from '../../mapping/refs.js';
 import { ExprList } from '../../sql/fingerprint.js';
-import { itemsOf, optionalSources, value } from '../../sql/nodes.js';
+import { itemsOf, mayBeNull, optionalSources, unlessNull, value } from '../../sql/nodes.js';
 import type { NestedSelect } from '../../sql/operands.js';
 import type { Expr, Query, SelectNode, SetOperator, UnresolvedNode } from '../../sql/tree.js';
 import { comparand, widen } from '../../sql/typing.js';
@@ -12,10 +12,11 @@ import { specOfSelect } from '../select.js';
 import type { SelectSpec } from '../spec.js';
 import type { DerivedRef } from '../subquery.js';
 import { checkRawSql } from '../tenancy.js';
-import type { Extra, OpenColumn, OpenQuery } from './bindings.js';
+import { type Extra, type OpenColumn, type OpenQuery, TableBinding } from './bindings.js';
 import { OpenSelect } from './open-select.js';
 import { resolveRelated } from './related.js';
 import { type Context, Resolver } from './resolver.js';
+import { keyBetween, tokensOf } from './same-shard.js';
 import { Scope } from './scope.js';
 
 /** Takes away a select that only repeats the columns of the set operation under it. */
@@ -203,17 +204,42 @@ function openDerived(ref: DerivedRef, context: Context, outer: Scope | undefined
   }
 }
 
+/**
+ * A limit picks rows from all shards, so an IN along a foreign key whose ids may repeat must compare their shards too.
+ * Adds the inner row's shard to the select, and gives the outer row's. A group of equal ids has no one shard.
+ */
+function addShardToIn(node: UnresolvedNode, arg: Expr, open: OpenSelect, outer: Scope): Expr | undefined {
+  const { limit, offset, distinct, selection } = open.spec;
+  if ((limit === undefined && offset === 0) || distinct || open.columns.length > 1) return undefined;
+  const [near, far] = [node.args[0], selection.items[0]].map(fieldRefOf);
+  const key = near && far && keyBetween(near, far);
+  const member = open.columns[0].expr;
+  if (!key || key.targets[0].spec.generated === 'cluster' || open.isGroupedWith([member])) return undefined;
+  // Asking a subquery for the shard would split its groups and distinct rows.
+  const areTables = [outer.entity(near.owner), open.scope.entity(far.owner)].every(
+    (end) => end instanceof TableBinding,
+  );
+  const tokens = areTables && tokensOf([near, outer], [far, open.scope]);
+  if (!tokens) return undefined;
+  // A NULL must leave the answer unknown, whichever shard it is on.
+  const beside = (id: Expr, token: Expr) => (mayBeNull(id) ? unlessNull(id, token) : token);
+  open.addApart(beside(member, tokens[1]));
+  return beside(arg, tokens[0]);
+}
+
 function resolveNested(
   node: UnresolvedNode,
   { mode, select }: NestedSelect,
-  args: readonly Expr[],
+  given: readonly Expr[],
   outer: Resolver,
 ): Expr {
   const open = new OpenSelect(specOfSelect(select, 'A subquery'), outer.context, outer.scope).selectAll();
+  const token = mode === 'in' ? addShardToIn(node, given[0], open, outer.scope) : undefined;
+  const args = token ? [...given, token] : given;
   const closed = open.close();
   const query =
     mode === 'in' ? convertColumns(closed, (expr, i) => comparand(expr, present(args[i]).type, 'in()')) : closed;
-  return { kind: 'subquery', type: node.type, mode, args, query: unwrap(query) };
+  return { kind: 'subquery', type: node.type, mode, args, query: unwrap(query), comparesShards: token !== undefined };
 }
 
 export const NESTED: Context['nested'] = { select: resolveNested, related: resolveRelated, derived: openDerived };

@@ -1,6 +1,5 @@
 import { InvalidStatementError } from '../../errors.js';
 import type { Hierarchies } from '../../mapping/catalog.js';
-import type { Field } from '../../mapping/model.js';
 import { FieldRef, fieldRefOf, RelatedTest, TokenRef } from '../../mapping/refs.js';
 import { allOf, call, conjuncts, isCall } from '../../sql/nodes.js';
 import { NestedSelect } from '../../sql/operands.js';
@@ -13,6 +12,7 @@ import type { DerivedRef } from '../subquery.js';
 import { OutputRef } from '../subquery.js';
 import type { Tenant } from '../tenancy.js';
 import type { OpenQuery } from './bindings.js';
+import { keyBetween, tokensOf } from './same-shard.js';
 import type { Scope } from './scope.js';
 
 /** What holds for a whole statement, or for a part of it. */
@@ -58,15 +58,8 @@ export class Resolver {
   #sameShard(term: Expr): Expr | undefined {
     if (!isCall(term, 'eq')) return undefined;
     const [left, right] = term.args.map(fieldRefOf);
-    if (!left || !right || !(followsKey(left, right.field) || followsKey(right, left.field))) return undefined;
-    const ends = [left, right].map(({ owner, field }) => ({ binding: this.scope.entity(owner), field }));
-    if (ends[0].binding === ends[1].binding || !ends.every(({ binding, field }) => binding.knowsShardOf(field)))
-      return undefined;
-    return call(
-      'sameShard',
-      BOOLEAN,
-      ends.map(({ binding, field }) => binding.token(field)),
-    );
+    const tokens = left && right && keyBetween(left, right) && tokensOf([left, this.scope], [right, this.scope]);
+    return tokens && call('sameShard', BOOLEAN, tokens);
   }
 
   #visit(node: Expr): Expr {
@@ -104,14 +97,4 @@ export class Resolver {
       throw new InvalidStatementError('identityToken() needs an entity here. Name one: identityToken(Entity).');
     return token;
   }
-}
-
-/** The field leads a same-shard foreign key to `target`, whose values alone do not say which shard is meant. */
-function followsKey({ owner, field }: FieldRef, target: Field): boolean {
-  return owner.mapper.resolve().foreignKeys.some((key) => {
-    const isPlaced = key.carriesShardKey || key.targets.some((end) => end === key.parent.shardKey);
-    return (
-      key.sameShard && !isPlaced && key.fields.length === 1 && key.fields[0] === field && key.targets[0] === target
-    );
-  });
 }
