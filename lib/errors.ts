@@ -6,6 +6,7 @@ export interface ErrorDetails {
 
 /** The base of every error that shardwise throws. `code` is stable across releases. */
 export class ShardwiseError extends Error {
+  /** Names the kind of error, for code that cannot use `instanceof`. */
   readonly code: string = 'SHARDWISE';
   /** The shard on which the error arose, where there is one. */
   readonly shard: string | undefined;

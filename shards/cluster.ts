@@ -210,6 +210,7 @@ export class Cluster {
     await closeShards(topology.shards.values());
   }
 
+  /** Closes the cluster at the end of an `await using` block. */
   [Symbol.asyncDispose](): Promise<void> {
     return this.close();
   }

@@ -8,8 +8,10 @@ export interface StatementEvent {
   /** The first four are statements on entity tables, a pre-SELECT too. */
   readonly kind: 'select' | 'insert' | 'update' | 'delete' | 'transaction' | 'ddl' | 'internal';
   readonly sql: string;
+  /** The bound values, in the form that the driver got them. */
   readonly params: readonly unknown[];
   readonly rowCount: number;
+  /** How long the driver's call took, in milliseconds. */
   readonly ms: number;
   /** Set when a replica was asked. */
   readonly replica?: true;

@@ -27,6 +27,7 @@ import { Topology } from './topology/topology.js';
 export interface ClusterOptions {
   /** Each shard's database, by its id. The id is recorded in the database, and must stay with it. */
   readonly shards: Readonly<Record<string, Engine>>;
+  /** Every entity that sessions will use, subentities too. */
   readonly entities: readonly AnyEntity[];
   /** The default is `hashChooser()`. */
   readonly chooser?: Chooser;

@@ -10,6 +10,7 @@ export interface BeginContext {
   readonly shard: string;
   /** The engine's name: `'sqlite'`, `'postgres'`, `'mysql'` or `'mssql'`. */
   readonly engine: string;
+  /** Undefined in a session without a tenant. */
   readonly tenant: unknown;
   /** Runs raw SQL on the transaction's own connection, and gives its rows. */
   execute(statement: Fragment<unknown, Kind>): Promise<Record<string, unknown>[]>;

@@ -65,6 +65,7 @@ export class Column<T = unknown, K extends Kind = Kind, F extends Flag = never> 
     return new Column({ ...this.spec, ...change });
   }
 
+  /** Allows NULL, which a new row gets if it is given no value and has no default. */
   nullable(): Column<T | null, K, F | 'optional'> {
     return this.#with({ nullable: true });
   }
@@ -116,6 +117,7 @@ export class Column<T = unknown, K extends Kind = Kind, F extends Flag = never> 
     return this.#with({ unique: scope });
   }
 
+  /** Gives the column an index of its own. */
   index(): Column<T, K, F> {
     return this.#with({ index: true });
   }

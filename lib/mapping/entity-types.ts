@@ -68,6 +68,7 @@ export interface EntityClass<F, S extends string, Filled, Base = unknown> extend
   new (
     ...init: [RequiredKey<F, Filled>] extends [never] ? [init?: Init<F, Filled>] : [init: Init<F, Filled>]
   ): Base & Instance<F>;
+  /** Its columns and relationships, for statements. */
   readonly c: Attributes<F, S>;
 }
 
@@ -78,10 +79,12 @@ declare const instance: unique symbol;
 
 /** A second occurrence of an entity in a statement. */
 export interface Alias<O = object, F = unknown, S extends string = string> extends EntitySource<F, S, never> {
+  /** The columns and relationships of this occurrence. */
   readonly c: Attributes<F, S>;
   readonly [instance]: O;
 }
 
+/** The type of an entity's or an alias's objects. */
 export type ObjectOf<E> = E extends abstract new (
   ...init: never
 ) => infer O
@@ -139,6 +142,7 @@ export interface EntityOptions<Key extends string = string, Filled extends Key =
 /** Options of `subentity`. */
 export interface SubentityOptions<Key extends string = string, Filled extends Key = Key>
   extends TableOptions<Key, Filled> {
+  /** The discriminator's value in the rows of this class. */
   readonly identity: string | number;
   /** A table of its own, joined to the parent's. Without it the fields go into the parent's table. */
   readonly table?: string;

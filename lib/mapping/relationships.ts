@@ -22,6 +22,7 @@ export interface RelationshipOptions<Target = unknown, Inverse extends string = 
   readonly passiveDeletes?: boolean | 'all';
   /** A target may have only one owner through this relationship. */
   readonly singleParent?: boolean;
+  /** The order of the members. A to-one that matches several rows takes the first. */
   readonly orderBy?: Order | ((target: Target) => Order);
   /** Loads the relationship with every query for its owner. */
   readonly load?: 'selectin' | 'joined';
@@ -36,6 +37,7 @@ export interface ManyToManyOptions<Target = unknown, Inverse extends string = st
   extends Omit<RelationshipOptions<Target, Inverse>, 'primaryJoin'> {
   /** The association entity. With `viewOnly` it may be a subquery over several tables. */
   readonly through: { readonly c: object };
+  /** The join from the owner to `through`. */
   readonly primaryJoin?: Condition | JoinFunction<AnySide, AnySide>;
   /** The join from `through` to the target. */
   readonly secondaryJoin?: Condition | JoinFunction<AnySide, Target>;

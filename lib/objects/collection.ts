@@ -32,31 +32,38 @@ export class Collection<T> implements Iterable<T> {
     return this.#slot;
   }
 
+  /** Whether the members can be read without a `NotLoadedError`. */
   get isLoaded(): boolean {
     return this.#slot.loaded;
   }
 
+  /** The number of members. */
   get length(): number {
     return this.#loaded.members.size;
   }
 
+  /** The member at a position. A negative one counts from the end. */
   at(index: number): T | undefined {
     return this.#loaded.objects.at(index) as T | undefined;
   }
 
+  /** Whether this very object is a member. */
   has(object: T): boolean {
     const state = findState(object);
     return this.#loaded.members.has(state as ObjectState);
   }
 
+  /** The members, in a new array. */
   toArray(): T[] {
     return [...this];
   }
 
+  /** `JSON.stringify` shows the members as an array. */
   toJSON(): T[] {
     return this.toArray();
   }
 
+  /** The members as they are now, so the loop may add and remove some. */
   [Symbol.iterator](): Iterator<T> {
     return (this.#loaded.objects as readonly T[])[Symbol.iterator]();
   }
@@ -66,6 +73,7 @@ export class Collection<T> implements Iterable<T> {
     for (const member of this.#statesOf(objects)) this.#add(member);
   }
 
+  /** Unlinks members, and ignores other objects. With delete-orphan, the next flush deletes them. */
   remove(...objects: readonly T[]): void {
     const { members } = this.#loaded;
     for (const member of this.#statesOf(objects)) if (members.has(member)) this.#remove(member);

@@ -148,10 +148,12 @@ export class Select<Sel = unknown, Optional = never> extends Nestable<RowOf<Sel,
     return this.#with({ groupBy: [...this.spec.groupBy, ...added] });
   }
 
+  /** Keeps the groups for which all conditions hold, those of earlier calls too. */
   having(...conditions: readonly Condition[]): Select<Sel, Optional> {
     return this.#with({ having: allOf([this.spec.having, ...conditions.map((term) => condition(term, 'having()'))]) });
   }
 
+  /** Gives equal rows once. The select can then be ordered only by what it selects. */
   distinct(): Select<Sel, Optional> {
     for (const item of this.spec.selection.items)
       if (!(item instanceof EntityRef)) requireComparable(item.type, 'distinct()');
@@ -163,10 +165,12 @@ export class Select<Sel = unknown, Optional = never> extends Nestable<RowOf<Sel,
     return this.#with({ orderBy: [...this.spec.orderBy, ...terms.map((term) => orderTerm(term, 'orderBy()'))] });
   }
 
+  /** Gives at most so many rows, from all shards together. */
   limit(rows: number): Select<Sel, Optional> {
     return this.#with({ limit: count(rows, 'limit()') });
   }
 
+  /** Skips so many rows. Each shard must send them all, so `session.page` is cheaper for deep pages. */
   offset(rows: number): Select<Sel, Optional> {
     return this.#with({ offset: count(rows, 'offset()') });
   }
@@ -176,6 +180,7 @@ export class Select<Sel = unknown, Optional = never> extends Nestable<RowOf<Sel,
     return this.#with({ lock: true });
   }
 
+  /** Adds options, such as `selectinLoad`, `onShard` or `withLoaderCriteria`. */
   options(...options: readonly StatementOption[]): Select<Sel, Optional> {
     return this.#with({ options: [...this.spec.options, ...readOptions(options)] });
   }

@@ -12,6 +12,7 @@ import type { DerivedBody, FromRef } from './spec.js';
 
 /** A select that can stand in FROM. Its columns are in `c`. */
 export interface Subquery<Sel = unknown, Optional = never> {
+  /** Its columns, by their labels in the selection. */
   readonly c: ColumnsOf<Sel, Optional, 'subquery'>;
   readonly [subquery]: true;
 }

@@ -158,6 +158,7 @@ export class Insert<E = unknown, R = never> extends Write<R> {
     return new Insert({ ...this.spec, returning: readSelection(selection, 'returning()') });
   }
 
+  /** Adds options, such as `onShard`, or loads for the objects of `returning`. */
   options(...options: readonly StatementOption[]): Insert<E, R> {
     return new Insert({ ...this.spec, options: [...this.spec.options, ...readOptions(options)] });
   }
@@ -184,6 +185,7 @@ export class Update<E = unknown, R = never> extends Write<R> {
     return new Update({ ...this.spec, set: readChanges(this.spec.target.mapper, changes, this.spec.set) });
   }
 
+  /** All conditions must hold, those of earlier calls too. Without any, every row is updated. */
   where(...conditions: readonly Condition[]): Update<E, R> {
     return new Update(narrowed(this.spec, conditions));
   }
@@ -193,6 +195,7 @@ export class Update<E = unknown, R = never> extends Write<R> {
     return new Update({ ...this.spec, returning: readSelection(selection, 'returning()') });
   }
 
+  /** Adds options, such as `onShard` or `withLoaderCriteria`. */
   options(...options: readonly StatementOption[]): Update<E, R> {
     return new Update({ ...this.spec, options: [...this.spec.options, ...readOptions(options)] });
   }
@@ -210,6 +213,7 @@ export class Delete<E = unknown, R = never> extends Write<R> {
     this.spec = spec;
   }
 
+  /** All conditions must hold, those of earlier calls too. Without any, every row is deleted. */
   where(...conditions: readonly Condition[]): Delete<E, R> {
     return new Delete(narrowed(this.spec, conditions));
   }
@@ -219,6 +223,7 @@ export class Delete<E = unknown, R = never> extends Write<R> {
     return new Delete({ ...this.spec, returning: readSelection(selection, 'returning()') });
   }
 
+  /** Adds options, such as `onShard` or `withLoaderCriteria`. */
   options(...options: readonly StatementOption[]): Delete<E, R> {
     return new Delete({ ...this.spec, options: [...this.spec.options, ...readOptions(options)] });
   }

@@ -20,7 +20,9 @@ export type Synchronize = 'auto' | 'evaluate' | 'fetch' | false;
 export interface QueryOptions {
   /** Reads and writes sharded entities on this shard only. */
   readonly shard?: string;
+  /** Cancels the call. */
   readonly signal?: AbortSignal;
+  /** Cancels the call with a `TimeoutError` after so many milliseconds. */
   readonly timeoutMs?: number;
   /** Lets a replica answer a read, unless the session has written or is in a transaction. */
   readonly replica?: boolean;

@@ -8,9 +8,13 @@ import type { Turns } from './turns.js';
 export interface SessionEvents {
   /** There are changes to write. Those that the listener makes are written with them. */
   beforeFlush: (session: Session) => unknown;
+  /** The changes are written, and the objects have their generated values. */
   afterFlush: (session: Session) => unknown;
+  /** A commit is about to be made. Throwing stops it. */
   beforeCommit: (session: Session) => unknown;
+  /** The transaction is committed, whatever the listener throws. */
   afterCommit: (session: Session) => unknown;
+  /** The transaction is undone, in the database and in the objects. */
   afterRollback: (session: Session) => unknown;
   /** An object was made from a row. Its identity token is set. */
   load: (object: object, session: Session) => unknown;

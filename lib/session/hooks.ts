@@ -9,8 +9,10 @@ import type { Session } from './session.js';
 
 /** What a hook knows of the statement that is passing through it. */
 export interface ExecuteState {
+  /** As the hooks before this one have passed it on. */
   readonly statement: Statement;
   readonly kind: Statement['kind'];
+  /** The options of the call, with the changes of earlier hooks. */
   readonly options: ExecuteOptions;
   readonly session: Session;
   /** Undefined in a session without a tenant. */

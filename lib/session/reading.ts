@@ -24,6 +24,7 @@ export interface Page<R> {
 
 /** Options of `session.page`. */
 export interface PageOptions extends QueryOptions {
+  /** The most rows that the page holds. */
   readonly size: number;
   /** The `next` of the page before. */
   readonly after?: string | null | undefined;

@@ -11,6 +11,7 @@ import type { Row } from '../values/types.js';
 /** What a write did on one shard. */
 export interface ShardReport {
   readonly shard: string;
+  /** The rows matched there. */
   readonly rowCount: number;
   /** How the shard's loaded objects were kept right. */
   readonly sync: 'returning' | 'select' | 'evaluate' | 'none';
@@ -95,6 +96,7 @@ export class Result {
     else yield* data as AsyncIterable<Row[]>;
   }
 
+  /** The rows as frozen plain values. Those of a stream can be read only after `freeze`. */
   get rows(): readonly PlainRow[] {
     const { shape, token = null, homeToken } = this.parts;
     const first = shape.items.find((item) => typeof item !== 'number');
@@ -120,6 +122,7 @@ export class Result {
     return this.parts.rowCount ?? this.data.length;
   }
 
+  /** For a write, what it did on each shard. */
   get shards(): readonly ShardReport[] {
     return this.parts.shards ?? [];
   }

@@ -261,6 +261,7 @@ export class Session {
     return this.#turns.line.run(() => this.#transactions.close());
   }
 
+  /** Closes the session at the end of an `await using` block. */
   [Symbol.asyncDispose](): Promise<void> {
     return this.close();
   }

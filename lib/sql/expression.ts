@@ -58,18 +58,22 @@ export class Expression<T = unknown, K extends Kind = Kind, S extends string = s
     return other === null ? this.isNotNull() : this.#compare('ne', other);
   }
 
+  /** Greater than. Text is compared by code point. */
   gt(other: Operand<T, K>): Predicate {
     return this.#compare('gt', other);
   }
 
+  /** Greater than or equal to. */
   gte(other: Operand<T, K>): Predicate {
     return this.#compare('gte', other);
   }
 
+  /** Less than. Text is compared by code point. */
   lt(other: Operand<T, K>): Predicate {
     return this.#compare('lt', other);
   }
 
+  /** Less than or equal to. */
   lte(other: Operand<T, K>): Predicate {
     return this.#compare('lte', other);
   }
@@ -94,10 +98,12 @@ export class Expression<T = unknown, K extends Kind = Kind, S extends string = s
     return this.#derive(negate(this.in(candidates).node));
   }
 
+  /** IS NULL, which is never NULL itself. */
   isNull(): Expression<boolean, 'boolean', never> {
     return this.#derive(isNull(this.node));
   }
 
+  /** IS NOT NULL, which is never NULL itself. */
   isNotNull(): Expression<boolean, 'boolean', never> {
     return this.#derive(negate(isNull(this.node)));
   }
@@ -133,16 +139,19 @@ export class Expression<T = unknown, K extends Kind = Kind, S extends string = s
     return this.#like(this.node, patternAround('%', this.#text(text), '%'));
   }
 
+  /** The sum. With decimals it is exact. */
   plus<E extends Numeric, O extends Input<T, K> | Numeric>(this: E, other: O): Combined<E | O>;
   plus(other: unknown): unknown {
     return this.#compute('plus', other);
   }
 
+  /** The difference. With decimals it is exact. */
   minus<E extends Numeric, O extends Input<T, K> | Numeric>(this: E, other: O): Combined<E | O>;
   minus(other: unknown): unknown {
     return this.#compute('minus', other);
   }
 
+  /** The product. With decimals it is exact, and has the digits after the point of both. */
   times<E extends Numeric, O extends Input<T, K> | Numeric>(this: E, other: O): Combined<E | O>;
   times(other: unknown): unknown {
     return this.#compute('times', other);
@@ -195,10 +204,12 @@ export class Expression<T = unknown, K extends Kind = Kind, S extends string = s
     return this.#derive(call('jsonAt', JSON_TYPE, [...(isCall(json, 'jsonAt') ? json.args : [json]), ...steps]));
   }
 
+  /** Ascending order, by default with NULL first. */
   asc(options?: OrderOptions): Ordering {
     return this.#order(false, options);
   }
 
+  /** Descending order, by default with NULL last. */
   desc(options?: OrderOptions): Ordering {
     return this.#order(true, options);
   }

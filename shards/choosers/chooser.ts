@@ -8,6 +8,7 @@ type Maybe<T> = T | undefined | null | Promise<T | undefined | null>;
 export interface ChooserContext {
   /** The ids of the cluster's shards. */
   readonly shards: readonly string[];
+  /** The id of the shard for entities without a placement. */
   readonly home: string;
   /** Undefined in a session without a tenant. */
   readonly tenant: unknown;

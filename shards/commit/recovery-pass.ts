@@ -22,7 +22,9 @@ import { settleApart } from './transaction.js';
 export interface PartialCommit {
   readonly id: string;
   readonly startedAt: Date;
+  /** The shards that have its writes. */
   readonly committed: readonly string[];
+  /** The shards that lack them. */
   readonly uncommitted: readonly string[];
 }
 
