@@ -186,7 +186,7 @@ onSqlite('refreshing or expiring a parent takes back its removed children', asyn
   }
 });
 
-onSqlite('refreshing an object gives up the changes to its many-to-many', async (t, open) => {
+onSqlite('refreshing an object takes back the members removed from its many-to-many', async (t, open) => {
   class Tag extends entity('tags', keyed(), sharded) {}
   class Post extends entity('posts', { ...keyed(), tags: () => manyToMany(Tag, { through: Tagging }) }, sharded) {}
   const end = (target) => integer().primaryKey().references(target);
@@ -202,7 +202,7 @@ onSqlite('refreshing an object gives up the changes to its many-to-many', async 
   await session.flush();
   post.tags.set([other]);
   await session.refresh(post);
-  t.deepEqual(ids(post.tags), [1]);
+  t.deepEqual(ids(post.tags), [1, 2]);
   await session.commit();
-  t.deepEqual(await read(select(Tagging.c.tagId)), [1]);
+  t.deepEqual(await read(select(Tagging.c.tagId).orderBy(Tagging.c.tagId)), [1, 2]);
 });

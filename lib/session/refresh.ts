@@ -1,6 +1,6 @@
 import { InvalidValueError, SessionStateError, StaleDataError } from '../errors.js';
 import type { Field, ForeignKey, Relationship } from '../mapping/model.js';
-import { associate, dissociate } from '../objects/associations.js';
+import { associate, confirmAssociation, dissociate } from '../objects/associations.js';
 import { relink } from '../objects/links.js';
 import { claim } from '../objects/ownership.js';
 import { type Slot, usesSlot } from '../objects/slot.js';
@@ -65,10 +65,13 @@ function takeBackRemoved(unit: Unit, slots: readonly Slot[]): boolean {
   return found;
 }
 
-function discardAssociations({ owner, relationship, added, removed }: Slot): void {
-  if (!relationship.association) return;
-  for (const member of [...(added ?? [])]) dissociate(owner, relationship, member);
-  for (const member of [...(removed ?? [])]) if (!member.isGone) associate(owner, relationship, member);
+function takeBackDissociated({ owner, relationship, removed }: Slot): void {
+  for (const member of relationship.association && removed ? [...removed] : []) {
+    if (member.isGone) continue;
+    associate(owner, relationship, member);
+    // Taking a removal back must not write a row that was never there.
+    confirmAssociation(owner, relationship, member);
+  }
 }
 
 function unloadRelationship(unit: Unit, state: ObjectState, relationship: Relationship): void {
@@ -82,7 +85,8 @@ function unloadRelationship(unit: Unit, state: ObjectState, relationship: Relati
   }
   const slot = state.slots?.get(relationship);
   if (!slot) return;
-  discardAssociations(slot);
+  if (relationship.association) for (const member of [...(slot.added ?? [])]) dissociate(state, relationship, member);
+  takeBackDissociated(slot);
   unit.journal.recordSlot(slot);
   slot.unload();
 }
@@ -123,12 +127,12 @@ export function expire(unit: Unit, start: ObjectState, names: readonly string[] 
   }
 }
 
-/** Reads an object again, with the relationships that it has loaded. Its unflushed changes are given up. */
+/** Reads an object again, with the relationships that it has loaded. Unflushed changes to its columns, and removals of members, are given up. */
 export async function refresh(querier: Querier, start: ObjectState, signal: AbortSignal | undefined): Promise<void> {
   const { unit } = querier;
   checkPersistent(unit, start, 'refresh()');
   const states = restoreCascade(unit, start);
-  for (const slot of slotsOf(states)) discardAssociations(slot);
+  for (const slot of slotsOf(states)) takeBackDissociated(slot);
   for (const state of states) discardChanges(state, state.mapper.fields);
   if ((await reloadColumns(querier, states, [], { signal })).includes(start)) {
     throw new StaleDataError(

@@ -213,7 +213,10 @@ export class Session {
     );
   }
 
-  /** Reads an object's columns and loaded relationships again, giving up its unflushed changes. */
+  /**
+   * Reads an object's columns and loaded relationships again. Unflushed changes to its columns are given up, and
+   * members that were removed come back. Members that were added stay.
+   */
   async refresh(object: object, options: Omit<QueryOptions, 'shard' | 'replica'> = {}): Promise<void> {
     checkCallOptions(options, ['signal', 'timeoutMs'], 'refresh()');
     const state = stateOf(object, 'refresh()');
