@@ -17,6 +17,7 @@ import {
   select,
   sql,
   text,
+  timestamp,
   UniqueViolationError,
   update,
 } from 'shardwise';
@@ -427,4 +428,23 @@ onSqlite('listeners hear of flush, commit, rollback and load, and may use the se
   await session.rollback();
   t.deepEqual(heard, ['load a', 'beforeCommit', 'beforeFlush', 'afterFlush', 'afterCommit', 'afterRollback']);
   t.deepEqual(await read(names.where(P.id.eq(9))), ['audit 6']);
+});
+
+onSqlite('an object is not changed through a value that onUpdate gave it', async (t, open) => {
+  const clock = new Date(1000);
+  class Page extends entity('pages', {
+    id: integer().primaryKey(),
+    views: integer(),
+    at: timestamp().onUpdate(() => clock),
+  }) {}
+  const { session, sent } = await open([Page]);
+  const page = new Page({ id: 1, views: 0, at: new Date(1000) });
+  session.add(page);
+  await session.flush();
+  page.views++;
+  await session.flush();
+  sent();
+  clock.setTime(2000);
+  await session.flush();
+  t.deepEqual(sent(), []);
 });

@@ -117,7 +117,7 @@ export class ObjectState {
     return value;
   }
 
-  /** Keeps a copy of a mutable value, against which a flush can find changes made in place. */
+  /** Keeps a copy of a mutable value, against which a flush can find changes made in place. `copy` is one that nobody else holds. */
   guard(index: number, copy?: unknown): void {
     if (this.original?.has(index)) return;
     this.copies ??= new SmallMap();

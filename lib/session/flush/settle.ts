@@ -22,8 +22,8 @@ function takeDraft(unit: Unit, { state, row, seen }: Draft, wasNew: boolean): vo
       state.original.set(index, written);
       unit.dirty.add(state);
     } else if (!isSameValue(held, written)) state.values[index] = mutable ? copyValue(written) : written;
-    // The user gave this value, and may still be holding it.
-    else if (mutable && held !== null && held !== undefined) state.guard(index, written);
+    // The user may still be holding this value. Only what was captured is surely a copy: onUpdate's value is not.
+    else if (mutable && held !== null && held !== undefined) state.guard(index, seen[index]);
   }
 }
 
