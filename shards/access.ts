@@ -5,7 +5,7 @@ import type { Query, TableFrom } from '../lib/sql/tree.js';
 import { rewrite } from '../lib/sql/walk.js';
 import type { Batches, Dispatch, ShardAccess } from './operators/operator.js';
 import { onEach, type Pin } from './pin.js';
-import { isBeyond } from './planner/spread.js';
+import { isBeyond } from './planner/abilities.js';
 import type { Restriction } from './restriction.js';
 import { constraintsOf, type Inventory, inventoryOf } from './routing/constraints.js';
 import { unite } from './routing/router.js';

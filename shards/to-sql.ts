@@ -15,7 +15,7 @@ import { type Runnable, readStatement } from '../lib/query/statement.js';
 import { tableFrom } from '../lib/sql/nodes.js';
 import type { Expr, InsertNode, StatementNode } from '../lib/sql/tree.js';
 import { writeNode } from '../strategies/job.js';
-import { isBeyond } from './planner/spread.js';
+import { isBeyond } from './planner/abilities.js';
 import { prepare } from './shard.js';
 
 const SETTING = { hierarchies: EVERY_ENTITY };

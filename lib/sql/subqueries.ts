@@ -1,5 +1,8 @@
-import type { Query, SelectNode, SubqueryNode } from './tree.js';
-import { isSliced, windowsOf } from './walk.js';
+import type { Expr, Query, SelectNode, SubqueryNode } from './tree.js';
+import { findOwn, isSliced, windowsOf } from './walk.js';
+
+export const subqueriesIn = (exprs: readonly (Expr | undefined)[]): SubqueryNode[] =>
+  findOwn(exprs, (node) => node.kind === 'subquery').flatMap((node) => [...subqueriesIn(node.args), node]);
 
 export function hasSelect(query: Query, test: (select: Query & { kind: 'select' }) => boolean): boolean {
   if (query.kind === 'set') return query.branches.some((branch) => hasSelect(branch, test));

@@ -11,10 +11,11 @@ import { concatenate, distinct, restrict } from '../operators/sets.js';
 import { type Feed, feeding } from '../operators/subqueries.js';
 import { inventoryOf } from '../routing/constraints.js';
 import { Lineage } from '../routing/lineage.js';
+import { type Abilities, isBeyond } from './abilities.js';
 import { correlate, onlyWhatCounts } from './correlation.js';
 import { Places, withoutValues } from './parameters.js';
 import { SelectPlanner } from './select.js';
-import { type Abilities, isBeyond, opaqueFragments, Spreads } from './spread.js';
+import { opaqueFragments, Spreads } from './spread.js';
 import { type Planner, refusal, requireMergeable } from './stage.js';
 
 /** What a cluster's plans depend on. It is the same for every statement. */

@@ -1,30 +1,11 @@
-import type { Capabilities } from '../../lib/engines/engine.js';
 import { ExprList } from '../../lib/sql/fingerprint.js';
-import { conjuncts, isCall, itemsOf, mayBeNull } from '../../lib/sql/nodes.js';
-import { belongsInFrom, hasSelect } from '../../lib/sql/subqueries.js';
+import { conjuncts, mayBeNull } from '../../lib/sql/nodes.js';
+import { subqueriesIn } from '../../lib/sql/subqueries.js';
 import { isSharded } from '../../lib/sql/table.js';
-import type {
-  Expr,
-  FragmentNode,
-  From,
-  JoinFrom,
-  Query,
-  SelectNode,
-  SubqueryNode,
-  TableFrom,
-} from '../../lib/sql/tree.js';
-import {
-  aggregatesOf,
-  findOwn,
-  freeSources,
-  isGrouped,
-  isSliced,
-  type Node,
-  outputExprs,
-  visit,
-  windowsOf,
-} from '../../lib/sql/walk.js';
+import type { Expr, FragmentNode, From, Query, SelectNode, SubqueryNode, TableFrom } from '../../lib/sql/tree.js';
+import { findOwn, isGrouped, isSliced, outputExprs, visit, windowsOf } from '../../lib/sql/walk.js';
 import type { Equality, Lineage } from '../routing/lineage.js';
+import { type Abilities, isBeyond, outlastsDistinctAggregate } from './abilities.js';
 
 /**
  * Where something can run as it is. Any one shard answers for `everywhere`, the home shard for `home`, and for
@@ -38,62 +19,6 @@ export type Spread =
 const EVERYWHERE: Spread = { kind: 'everywhere' };
 const HOME: Spread = { kind: 'home' };
 
-export type Abilities = Pick<Capabilities, 'fullJoin' | 'anySubquery'>;
-
-function hasEquality({ left, right, on }: JoinFrom): boolean {
-  const sides = [left, right].map((side) => new Set(itemsOf(side).map((item) => item.source)));
-  const isOver = (expr: Expr, side: number) =>
-    freeSources(expr).size > 0 && [...freeSources(expr)].every((source) => sides[side].has(source));
-  return conjuncts(on).some(
-    (term) => isCall(term, 'eq') && [0, 1].some((side) => isOver(term.args[0], side) && isOver(term.args[1], 1 - side)),
-  );
-}
-
-/** MariaDB mixes up its temporary tables when it has more to do after a DISTINCT aggregate. */
-function outlastsDistinctAggregate(select: SelectNode): boolean {
-  return (
-    (select.distinct || windowsOf(select).length > 0) &&
-    aggregatesOf(select).some((node) => node.kind === 'aggregate' && node.distinct)
-  );
-}
-
-function selectsOuterColumn({ columns, from }: SelectNode): boolean {
-  const own = new Set(itemsOf(from).map(({ source }) => source));
-  return columns.some(({ expr }) => [...freeSources(expr)].some((source) => !own.has(source)));
-}
-
-/** Whether an engine lacks something that the tree needs. The planner then does that part itself. */
-export function isBeyond(root: Node, { fullJoin, anySubquery }: Abilities): boolean {
-  let beyond = false;
-  const isCorrelated = (query: Query) => !anySubquery && freeSources(query).size > 0;
-  if (fullJoin === 'any' && anySubquery) return false;
-  visit(root, {
-    query(query) {
-      beyond ||= !anySubquery && query.kind === 'select' && outlastsDistinctAggregate(query);
-    },
-    from(from) {
-      if (from.kind === 'join' && from.type === 'full')
-        beyond ||= fullJoin === 'none' || (fullJoin === 'equality' && !hasEquality(from));
-      else if (from.kind === 'derived') beyond ||= isCorrelated(from.query);
-    },
-    expr(node) {
-      if (anySubquery || (node.kind !== 'subquery' && node.kind !== 'inList')) return;
-      beyond ||= node.args.length > 1 && subqueriesIn(node.args).length > 0;
-      if (node.kind !== 'subquery') return;
-      beyond ||= (belongsInFrom(node) || node.query.kind === 'set') && isCorrelated(node.query);
-      // MariaDB moves what an IN subquery selects into its conditions, and can lose track of outer columns and NULLs there.
-      beyond ||=
-        node.mode === 'in' &&
-        hasSelect(node.query, (select) => selectsOuterColumn(select) || (isGrouped(select) && isCorrelated(select)));
-      // MariaDB's optimizer can crash the server on a correlated subquery among another one's outputs.
-      beyond ||= hasSelect(node.query, (select) =>
-        subqueriesIn(outputExprs(select)).some((inner) => isCorrelated(inner.query)),
-      );
-    },
-  });
-  return beyond;
-}
-
 const isNumeral = ({ parts }: FragmentNode): boolean =>
   parts.every((part) => typeof part === 'string' && /^[\d\s.]*$/.test(part));
 
@@ -105,9 +30,6 @@ export function opaqueFragments(select: SelectNode): FragmentNode[] {
     .filter((node) => !keys.has(node))
     .filter(isOpaque);
 }
-
-export const subqueriesIn = (exprs: readonly (Expr | undefined)[]): SubqueryNode[] =>
-  findOwn(exprs, (node) => node.kind === 'subquery').flatMap((node) => [...subqueriesIn(node.args), node]);
 
 function combine(
   a: Spread,
@@ -126,6 +48,8 @@ function combine(
 export class Spreads {
   readonly #lineage: Lineage;
   readonly #abilities: Abilities;
+  /** The spread of the first branch of the recursive CTE whose step is being looked at. */
+  #recursion: Spread;
 
   constructor(lineage: Lineage, abilities: Abilities) {
     this.#lineage = lineage;
@@ -160,8 +84,6 @@ export class Spreads {
     if (type === 'full' && right?.kind === 'everywhere' && left?.kind === 'partitioned') return undefined;
     return this.withConditions(combine(left, right, this.#linked(this.#lineage.equalities(terms))), conjuncts(on));
   }
-
-  #recursion: Spread;
 
   #ofRecursive(query: Query): Spread {
     if (query.kind !== 'set') return undefined;

@@ -7,7 +7,7 @@ import { TRUE } from '../../lib/sql/nodes.js';
 import type { Query } from '../../lib/sql/tree.js';
 import { rewrite } from '../../lib/sql/walk.js';
 import { keysOf } from '../moves/reach.js';
-import { isBeyond } from '../planner/spread.js';
+import { isBeyond } from '../planner/abilities.js';
 import { type Inventory, inventoryOf } from '../routing/constraints.js';
 import type { Prepared, Shard } from '../shard.js';
 import { Forms, withBlanks } from './forms.js';
