@@ -64,7 +64,7 @@ function defineEntity(Base: EntityType, define: () => Omit<Definition, 'resolve'
   }) as never;
 }
 
-export function isEntityType(type: unknown): type is EntityType {
+function isEntityType(type: unknown): type is EntityType {
   return typeof type === 'function' && MAPPER in type;
 }
 

@@ -18,7 +18,7 @@ export function checkName(name: unknown, what: string): string {
   throw new MappingError(`${what} needs a name of 1 to ${MAX_NAME_BYTES} bytes that does not end in a space.`);
 }
 
-export function snakeCase(key: string): string {
+function snakeCase(key: string): string {
   return key
     .replace(/([a-z\d])([A-Z])/g, '$1_$2')
     .replace(/([A-Z])([A-Z][a-z])/g, '$1_$2')

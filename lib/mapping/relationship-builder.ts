@@ -58,7 +58,7 @@ export function declareRelationship(owner: Mapper, key: string, result: unknown)
   return { owner, key, subject, spec: result, target, through };
 }
 
-export function keyCondition(key: ForeignKey, child: EntityRef, parent: EntityRef): Expr {
+function keyCondition(key: ForeignKey, child: EntityRef, parent: EntityRef): Expr {
   return (
     allOf(key.fields.map((field, i) => equals(child.column(field).node, parent.column(key.targets[i]).node))) ?? TRUE
   );

@@ -30,7 +30,7 @@ export type Statement = Select | Insert | Update | Delete | RawStatement;
 /** Anything that a session can run. Its rows are `R`. */
 export type Runnable<R = unknown> = AnySelect<R> | Write<R> | Fragment<R, Kind> | RawStatement;
 
-export function statementOf(spec: StatementSpec): Statement {
+function statementOf(spec: StatementSpec): Statement {
   if (spec.kind === 'select') return new Select(spec);
   if (spec.kind === 'raw') return new RawStatement(spec);
   if (spec.kind === 'insert') return new Insert(spec);

@@ -90,7 +90,7 @@ function readChanges(mapper: Mapper, input: unknown, earlier: ReadonlyMap<Field,
 /** A user's row as values by field index. */
 export function readRow(mapper: Mapper, input: unknown): Row {
   const record = recordOf(input, `A row of ${mapper.name}`);
-  const values: Row = new Array(mapper.fields.length).fill(undefined);
+  const values: Row = mapper.emptyRow();
   for (const key of Object.keys(record)) {
     const field = mapper.field(key);
     checkWritable(field);

@@ -31,6 +31,7 @@ export class Effects {
   readonly touches: Touch[] = [];
   /** Raw SQL has run, which may have changed anything. */
   unknown = false;
+  /** Some object's primary key is among the staged changes. */
   changesKeys = false;
   readonly #staged = new SmallMap<ObjectState, Staged>();
   readonly #stale: [Mapper, string][] = [];

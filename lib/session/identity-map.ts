@@ -48,13 +48,12 @@ export class IdentityTable {
   }
 
   /** Adds its objects to `states`. */
-  collect(states: ObjectState[] = []): ObjectState[] {
+  collect(states: ObjectState[]): void {
     append(states, this.#held.values());
     for (const ref of this.#loose?.values() ?? []) {
       const state = ref.deref();
       if (state) states.push(state);
     }
-    return states;
   }
 }
 

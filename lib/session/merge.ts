@@ -109,7 +109,7 @@ export async function merge(querier: Querier, start: ObjectState): Promise<Objec
         ]);
     const target = getOrCreate(targets, source, () =>
       getOrCreate(made, identity, () => {
-        const state = new ObjectState(mapper, new Array(mapper.fields.length).fill(undefined), 'transient');
+        const state = new ObjectState(mapper, mapper.emptyRow(), 'transient');
         objectFactory(mapper, unit.backend.catalog.typeOf(mapper))(state);
         return state;
       }),

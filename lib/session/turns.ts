@@ -73,7 +73,7 @@ export class Turns {
 }
 
 /** Resolves once the promise callbacks of this tick have run, so that loads asked for by any of them can be sent together. */
-export function endOfTick(): Promise<void> {
+function endOfTick(): Promise<void> {
   return new Promise((resolve) => void SETTLED.then(() => process.nextTick(resolve)));
 }
 

@@ -167,7 +167,6 @@ export class Unit implements Tracker {
     if (state.isNew) {
       state.status = 'pending';
       this.dropped.delete(state);
-
       this.pending.add(state);
       this.journal.recordAdded(state);
       return;

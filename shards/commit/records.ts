@@ -1,6 +1,6 @@
 import { isTransient } from '../../lib/engines/failures.js';
 import { UniqueViolationError } from '../../lib/errors.js';
-import { call, columnOf, inList, numbered, selectNode, tableFrom, value } from '../../lib/sql/nodes.js';
+import { ascending, call, columnOf, inList, numbered, selectNode, tableFrom, value } from '../../lib/sql/nodes.js';
 import type { Expr, TableFrom } from '../../lib/sql/tree.js';
 import { BOOLEAN, TEXT } from '../../lib/values/types.js';
 import type { Prepared, Shard } from '../shard.js';
@@ -43,7 +43,7 @@ async function readRecords(shard: Shard, where: (from: TableFrom) => Expr): Prom
     columns: numbered(COMMITS.columns.map((column) => columnOf(from, column))),
     from,
     where: where(from),
-    orderBy: [{ expr: idOf(from), descending: false, nullsFirst: true }],
+    orderBy: [ascending(idOf(from))],
     limit: RECORDS_PER_READ,
   });
   const { rows } = await readApart(shard, shard.prepare(select, 'internal'));

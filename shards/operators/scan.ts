@@ -6,7 +6,6 @@ import type { Query } from '../../lib/sql/tree.js';
 import { rewrite } from '../../lib/sql/walk.js';
 import type { Row } from '../../lib/values/types.js';
 import { binder } from '../planner/parameters.js';
-import { prepare } from '../shard.js';
 import { BATCH_ROWS, type Batches, type Dispatch, type Operator, type Run } from './operator.js';
 
 async function* appended(sources: readonly Batches[]): Batches {
@@ -78,7 +77,7 @@ function outOfOrder(shard: string): MappingError {
 }
 
 /** For `explain`: a value that is worked out while the plan runs is shown as NULL, and a list as one such row. */
-function withBlanks(query: Query): Query {
+function withNullsForPlaces(query: Query): Query {
   return rewrite(query, {
     expr: (node) =>
       node.kind === 'inList' && node.list.kind === 'parameter'
@@ -91,12 +90,12 @@ function withBlanks(query: Query): Query {
   });
 }
 
-export function describeDispatch(operator: string, { shards, reason, queryFor }: Dispatch, detail?: string): PlanNode {
+function describeDispatch(operator: string, { shards, reason, queryFor }: Dispatch): PlanNode {
   const statements = shards.map((shard) => {
-    const { sql, params } = prepare(shard.dialect, withBlanks(queryFor(shard)), shard.id).sql;
+    const { sql, params } = shard.prepare(withNullsForPlaces(queryFor(shard))).sql;
     return { shard: shard.id, sql, params };
   });
-  return { operator, ...(detail ? { detail } : {}), reason, statements, children: [] };
+  return { operator, reason, statements, children: [] };
 }
 
 /** Sends one query to each shard that may have rows for it. With `order`, each sorts its own and the results are merged. */

@@ -34,6 +34,12 @@ const isUnplaceable = (expr: Expr): boolean =>
 const isWithin = (expr: Expr, sources: ReadonlySet<Source>): boolean =>
   !isUnplaceable(expr) && [...freeSources(expr)].every((source) => sources.has(source));
 
+const crossingRecursion = (): Error =>
+  refusal(
+    'has a recursive CTE whose rows cross shards',
+    'Follow a foreign key or the shard key in its step, or keep it to one shard',
+  );
+
 /** Plans FROM and WHERE: what is stored together is joined on the shards, and the rest by the coordinator. */
 export class RowPlanner {
   readonly #planner: Planner;
@@ -50,11 +56,7 @@ export class RowPlanner {
     const { from, where } = request;
     if (from === undefined || this.#spreads.ofFrom(from, where)) return this.#scan(request);
     if (from.kind === 'derived') return this.#derived(request, from);
-    if (from.kind !== 'join')
-      throw refusal(
-        'has a recursive CTE whose rows cross shards',
-        'Follow a foreign key or the shard key in its step, or keep it to one shard',
-      );
+    if (from.kind !== 'join') throw crossingRecursion();
     return from.type === 'inner' ? this.#innerJoins(request, from) : this.#join(request, from);
   }
 
@@ -84,11 +86,7 @@ export class RowPlanner {
   }
 
   #derived({ where, wanted }: RowsRequest, from: DerivedFrom): Rows {
-    if (from.cte === 'recursive')
-      throw refusal(
-        'has a recursive CTE whose rows cross shards',
-        'Follow a foreign key or the shard key in its step, or keep it to one shard',
-      );
+    if (from.cte === 'recursive') throw crossingRecursion();
     let { query } = from;
     const kept = where.filter((term) => {
       const narrowed = pushInto(query, from, term);

@@ -23,7 +23,7 @@ export type Route =
   | RangeRoute
   | { readonly kind: 'and' | 'or'; readonly parts: readonly Route[] };
 
-export const NOWHERE: Route = { kind: 'or', parts: [] };
+const NOWHERE: Route = { kind: 'or', parts: [] };
 
 /** Says what an expression is for the table in question: its shard key, with the column's type, or its shard's id. */
 export type RoleOf = (expr: Expr) => SqlType | 'shardId' | undefined;

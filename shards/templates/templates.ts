@@ -13,6 +13,8 @@ import type { Prepared, Shard } from '../shard.js';
 import { Forms, withBlanks } from './forms.js';
 
 const RANGES = ['lt', 'lte', 'gt', 'gte'];
+/** A tenant's selects have forms of their own, and a number tells them apart without building a text. */
+const TENANTS_PURPOSES = { query: 1, stream: 2, relationship: 3, cascade: 4, columns: 5 };
 
 /** The blanks whose values are the shard keys of all the rows that matter, if there are such. */
 function keyBlanksOf(query: Query): Blank[] | undefined {
@@ -101,5 +103,3 @@ export class Templates {
     return { template: step.kept, values };
   }
 }
-
-const TENANTS_PURPOSES = { query: 1, stream: 2, relationship: 3, cascade: 4, columns: 5 };

@@ -17,7 +17,7 @@ import type { Effects } from '../../lib/session/effects.js';
 import { fillDefaults, lostParent } from '../../lib/session/flush/new-values.js';
 import { readByKeys } from '../../lib/session/read-back.js';
 import { insertCopies, insertRows } from '../../lib/session/row-inserts.js';
-import { columnOf, keyColumns, newSource, tableFrom } from '../../lib/sql/nodes.js';
+import { columnOf, keyColumns, newSource, numbered, tableFrom } from '../../lib/sql/nodes.js';
 import type { TableFrom } from '../../lib/sql/tree.js';
 import { contains } from '../../lib/sql/walk.js';
 import { append, groupBy } from '../../lib/support.js';
@@ -127,7 +127,7 @@ export class BulkInsert {
     const groups = [...groupBy(states, (state) => state.token).values()];
     const parts = await fanOut(groups, backend.concurrency, async (group) => {
       const links = linksFor(group[0]);
-      const outcome = { rowCount: 0, sync: 'none' as Outcome['sync'], rows: [] as Row[], keys: [] as Row[] };
+      const outcome = { rowCount: 0, sync: 'none' as Outcome['sync'], rows: [] as Row[] };
       for (const [member, same] of groupBy(group, (state) => state.mapper)) {
         const rows = same.map((state) => state.values);
         const done = conflict
@@ -180,15 +180,7 @@ export class BulkInsert {
     });
     if (select && exprs && !isDirect) {
       const keys = rows.map((row) => mapper.keyIndexes.map((index) => row[index]));
-      append(
-        returned,
-        await selectReturned(
-          link,
-          { ...select, columns: exprs.map((expr, i) => ({ label: `c${i}`, expr })) },
-          into,
-          keys,
-        ),
-      );
+      append(returned, await selectReturned(link, { ...select, columns: numbered(exprs) }, into, keys));
     }
     return { rowCount, sync: 'none', rows: returned.map((row) => [...row, link.id]) };
   }

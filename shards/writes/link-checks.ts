@@ -80,7 +80,6 @@ function deleteChecks(
 export function linkChecks(context: WriteContext, change: ResolvedChange): LinkCheck[] {
   if (change.kind === 'delete') return deleteChecks(context, change);
   const { tenant, backend } = context;
-
   const { mapper, set, from, where, guard, target } = change;
   const keys = new Set(backend.catalog.family(mapper).flatMap((member) => member.foreignKeys));
   const isChecked = (key: ForeignKey) =>

@@ -111,10 +111,13 @@ export class Locator {
       const chosen = this.#instanceShards.get(state);
       if (chosen) return chosen;
     }
-    const key = state.values[field.index];
+    return this.#shardOfValue(state.values[field.index], field.subject);
+  }
+
+  #shardOfValue(key: unknown, subject: string): Shard {
     const shard = this.#keyShards.get(keyOfValue(key));
     if (shard) return shard;
-    this.#wantedKeys.set(keyOfValue(key), { key, subject: field.subject });
+    this.#wantedKeys.set(keyOfValue(key), { key, subject });
     throw NOT_YET;
   }
 
@@ -239,7 +242,7 @@ export class Locator {
               key,
               values,
               keyAt >= 0 && router.trustsKeys && !near
-                ? [this.#shardOfValue(values[keyAt], key)]
+                ? [this.#shardOfValue(values[keyAt], describeKey(key.fields))]
                 : router.layout.holders,
             );
     }
@@ -250,13 +253,6 @@ export class Locator {
       );
     }
     return spots[0];
-  }
-
-  #shardOfValue(value: unknown, key: ForeignKey): Shard {
-    const shard = this.#keyShards.get(keyOfValue(value));
-    if (shard) return shard;
-    this.#wantedKeys.set(keyOfValue(value), { key: value, subject: describeKey(key.fields) });
-    throw NOT_YET;
   }
 
   checkOwnKey(state: ObjectState): void {

@@ -11,31 +11,32 @@ import type { Shard } from '../shard.js';
 import { changedShardKey, checkSharedWrite, sharedShards, type WriteContext } from './context.js';
 import { Locator } from './locator.js';
 
-interface Blank {
+/** A field of a new row that has no value yet. */
+interface Gap {
   readonly state: ObjectState;
   readonly field: Field;
 }
 
-function blanksOf(states: readonly ObjectState[], test: (field: Field) => boolean): Blank[] {
-  const blanks: Blank[] = [];
+function gapsOf(states: readonly ObjectState[], test: (field: Field) => boolean): Gap[] {
+  const gaps: Gap[] = [];
   for (const state of states) {
     const { mapper, values } = state;
     for (const field of mapper.fields) {
       if (values[field.index] === undefined && field.spec.generated === 'cluster' && test(field))
-        blanks.push({ state, field });
+        gaps.push({ state, field });
     }
   }
-  return blanks;
+  return gaps;
 }
 
-function fill(blanks: readonly Blank[], ids: readonly number[]): void {
-  blanks.forEach(({ state, field }, i) => {
+function fill(gaps: readonly Gap[], ids: readonly number[]): void {
+  gaps.forEach(({ state, field }, i) => {
     state.values[field.index] = field.type.name === 'bigint' ? BigInt(ids[i]) : ids[i];
   });
 }
 
 /** The field that a missing value will come from: its own, or that of a parent that was assigned as an object. */
-function sourceOf(state: ObjectState, field: Field, depth = 0): Blank {
+function sourceOf(state: ObjectState, field: Field, depth = 0): Gap {
   for (const [key, parent] of depth < 100 ? assignedParents(state) : []) {
     if (key.fields.includes(field) && parent.isNew)
       return sourceOf(parent, key.targets[key.fields.indexOf(field)], depth + 1);
@@ -54,7 +55,7 @@ async function fillEarlyValues(
     inserts.filter(({ mapper: { shardKey }, values }) => shardKey && values[shardKey.index] === undefined);
   for (const state of tenant ? keyless() : [])
     state.values[(state.mapper.shardKey as Field).index] = copyValue(locator.tenantKey(state));
-  const uuids = blanksOf(inserts, (field) => field.type.name === 'uuid');
+  const uuids = gapsOf(inserts, (field) => field.type.name === 'uuid');
   if (uuids.length > 0) {
     const { v7 } = await import('uuid');
     for (const { state, field } of uuids) state.values[field.index] = v7();
@@ -68,7 +69,7 @@ async function fillEarlyValues(
       `A shard key is to come from ${serial.field.subject}, which the database has yet to make. Flush that object first.`,
     );
   const early = [
-    ...new Map(sources.filter(({ field }) => field.spec.generated).map((blank) => [blank.state, blank])).values(),
+    ...new Map(sources.filter(({ field }) => field.spec.generated).map((gap) => [gap.state, gap])).values(),
   ];
   if (early.length > 0) fill(early, await ids.takeAnywhere(early.length, router.layout, connections, signal));
   if (uuids.length > 0 || early.length > 0 || tenant) takeParentKeys(inserts);
@@ -136,11 +137,11 @@ export async function beginWrites(
     }
   }
   await pin.beginWriting(reaches);
-  for (const blanks of groupBy(
-    blanksOf(inserts, () => true),
+  for (const gaps of groupBy(
+    gapsOf(inserts, () => true),
     ({ state }) => state.token,
   ).values()) {
-    fill(blanks, await ids.take(shardsOf(blanks[0].state)[0], blanks.length, router.layout, connections, signal));
+    fill(gaps, await ids.take(shardsOf(gaps[0].state)[0], gaps.length, router.layout, connections, signal));
   }
   takeParentKeys(inserts.concat(updates));
   return (state) => targetOf(state).links;

@@ -78,8 +78,7 @@ export class RowFinder {
       : answers.filter((answer) => answer !== null && answer !== undefined);
   }
 
-  /** False when there was nothing to look for. */
-  async run(): Promise<boolean> {
+  async run(): Promise<void> {
     const tasks = [...this.#searches].flatMap(([fields, search]) =>
       Array.from(search.wanted, ([shard, keys]) => ({ fields, search, shard, keys })),
     );
@@ -89,6 +88,5 @@ export class RowFinder {
       const owners = await ownersOf((query) => this.#pin.read(shard, query), search.mapper, fields, [...keys.values()]);
       for (const key of keys.keys()) found.set(key, owners.has(key) ? { shard, owner: owners.get(key) } : null);
     });
-    return tasks.length > 0;
   }
 }

@@ -27,7 +27,7 @@ import { type Context, Resolver } from './resolver.js';
 import { Scope } from './scope.js';
 
 /** How deep selects may nest. MariaDB stops at 63, and resolving adds some of its own. */
-export const MAX_SELECT_DEPTH = 24;
+const MAX_SELECT_DEPTH = 24;
 
 function contextFor(spec: SelectSpec, outer: Context): Context {
   if (outer.depth >= MAX_SELECT_DEPTH) throw tooDeep('selects', MAX_SELECT_DEPTH);

@@ -123,7 +123,7 @@ export async function associationsToInsert(
     );
   return (await withoutExisting(querier, pairs, signal)).map(
     ({ association: { mapper, toOwner, toTarget }, owner, target }) => {
-      const state = new ObjectState(mapper, new Array(mapper.fields.length).fill(undefined), 'pending');
+      const state = new ObjectState(mapper, mapper.emptyRow(), 'pending');
       objectFactory(mapper, unit.backend.catalog.typeOf(mapper))(state);
       if (mapper.discriminator) state.values[mapper.discriminator.index] = mapper.identity;
       rememberParent(state, toOwner, owner);

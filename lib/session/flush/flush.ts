@@ -1,4 +1,4 @@
-import type { Field } from '../../mapping/model.js';
+import type { Field, Relationship } from '../../mapping/model.js';
 import type { ObjectState } from '../../objects/state.js';
 import { groupBy, unique } from '../../support.js';
 import type { LinksFor } from '../backend.js';
@@ -12,7 +12,7 @@ import { settleDeletes } from './cascades.js';
 import { addDependencies } from './dependencies.js';
 import { checkIdentities } from './identities.js';
 import { assignedParents, checkParentsSaved, clearLostParents, fillDefaults, takeParentKeys } from './new-values.js';
-import { newStep, schedule } from './ordering.js';
+import { newStep, type Step, schedule } from './ordering.js';
 import { relinkWritten, settleInserted, settleRelationships, settleUpdated, takeRelationships } from './settle.js';
 import { Writer } from './writer.js';
 
@@ -145,7 +145,7 @@ export class Flush {
   async #follow(
     removed: readonly ObjectState[],
     linksFor: LinksFor,
-    written: readonly { kind: string; state: ObjectState }[],
+    written: readonly Step[],
     writer: Writer,
   ): Promise<void> {
     const querier = this.#querier;
@@ -182,7 +182,7 @@ export class Flush {
     );
     // Plain foreign keys have been followed in memory. An association entity's own objects change many-to-many collections.
     const through = new Set(touches.map(({ mapper }) => mapper));
-    const skips = (relationship: { plain: boolean; viewOnly: boolean; association?: unknown }) =>
+    const skips = (relationship: Relationship) =>
       relationship.plain && !relationship.viewOnly && !relationship.association;
     await followWrites(
       querier,

@@ -19,7 +19,6 @@ function isFilledLater(mapper: Mapper, field: Field): boolean {
 /** Gives a new row its defaults, and refuses one that lacks a value. */
 export function fillDefaults(state: ObjectState): void {
   const { mapper, values } = state;
-
   for (const field of mapper.fields) {
     if (values[field.index] !== undefined) continue;
     values[field.index] = defaultOf(field);
