@@ -21,7 +21,7 @@ import { closeFrom, type JoinStep } from './from-clause.js';
 import { type FromEntry, planFrom } from './from-planning.js';
 import { clausesOf, inferOn, namesIn } from './inference.js';
 import { criteriaFilter, isOfClass, type Occurrence, occurrenceOf, register } from './occurrence.js';
-import { identityOf } from './paging.js';
+import { tellingRowsApart } from './paging.js';
 import { relationshipStep, throughOccurrence } from './related.js';
 import { type Context, Resolver } from './resolver.js';
 import { Scope } from './scope.js';
@@ -226,7 +226,7 @@ export class OpenSelect implements OpenQuery {
 
   identity(): number[] {
     const selected = this.columns.map((output) => output.expr);
-    return identityOf(this, selected, this.isGroupedWith(selected)).map((expr) => this.add(expr));
+    return tellingRowsApart(this, selected, this.isGroupedWith(selected)).map((expr) => this.add(expr));
   }
 
   /** Every entity that the select reads itself. */

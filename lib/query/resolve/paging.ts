@@ -40,7 +40,7 @@ function rowIdentity(select: OpenSelect): Expr[] {
 }
 
 /** Expressions in which no two rows of a select agree. `selected` are its columns. */
-export function identityOf(select: OpenSelect, selected: readonly Expr[], isGrouped: boolean): Expr[] {
+export function tellingRowsApart(select: OpenSelect, selected: readonly Expr[], isGrouped: boolean): Expr[] {
   if (select.spec.distinct) return selected.filter((expr) => expr.type.name !== 'json');
   if (!isGrouped) return rowIdentity(select);
   // Objects with one id on two shards are two groups.

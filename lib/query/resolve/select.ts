@@ -14,7 +14,7 @@ import { NESTED, unwrap } from './derived.js';
 import { type Joining, LayoutBuilder } from './layouts.js';
 import { optionsByRoot } from './load-tree.js';
 import { OpenSelect } from './open-select.js';
-import { afterRow, identityOf, orderSignature, totalOrder } from './paging.js';
+import { afterRow, orderSignature, tellingRowsApart, totalOrder } from './paging.js';
 import type { Context } from './resolver.js';
 import { Wrapper } from './wrapper.js';
 
@@ -149,7 +149,7 @@ function applyPage(
       ...(item.mapper.isSharded ? [binding.token()] : []),
     ];
   });
-  const order = totalOrder(user.orderBy, identityOf(user, selected, user.isGroupedWith(selected)));
+  const order = totalOrder(user.orderBy, tellingRowsApart(user, selected, user.isGroupedWith(selected)));
   user.orderBy = [...order];
   if (isReduced) outermost.wrap();
   const { stage } = outermost;
