@@ -8,9 +8,10 @@ import { Cursors } from './commit/cursors.js';
 import type { MapGuard, Probe } from './moves/guard.js';
 import { keysOf, Reach } from './moves/reach.js';
 import { withoutKeys } from './moves/row-filters.js';
+import type { Prepared } from './prepared.js';
 import type { Replicas } from './replicas.js';
 import type { Router } from './routing/router.js';
-import type { Prepared, Shard } from './shard.js';
+import type { Shard } from './shard.js';
 
 export interface PinParts {
   readonly router: Router;

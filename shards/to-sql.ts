@@ -16,7 +16,7 @@ import { tableFrom } from '../lib/sql/nodes.js';
 import type { Expr, InsertNode, StatementNode } from '../lib/sql/tree.js';
 import { writeNode } from '../strategies/job.js';
 import { isBeyond } from './planner/abilities.js';
-import { prepare } from './shard.js';
+import { prepare } from './prepared.js';
 
 const SETTING = { hierarchies: EVERY_ENTITY };
 

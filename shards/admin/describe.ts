@@ -1,6 +1,7 @@
 import { type FoundTable, introspect } from '../../lib/schema/introspection.js';
 import { apartOn } from '../commit/transaction.js';
-import { preparedText, type Shard } from '../shard.js';
+import { preparedText } from '../prepared.js';
+import type { Shard } from '../shard.js';
 import type { Run } from '../topology/records.js';
 
 /** A shard's tables as they really are, by their names in lower case. */

@@ -1,6 +1,7 @@
 // The names of prepared branches outlive a process, so no release may change how they read.
 import { crypto } from '../../lib/crypto.js';
-import { preparedText, type Shard } from '../shard.js';
+import { preparedText } from '../prepared.js';
+import type { Shard } from '../shard.js';
 import type { Layout } from '../topology/layout.js';
 import { readApart } from './transaction.js';
 

@@ -3,7 +3,8 @@ import { UniqueViolationError } from '../../lib/errors.js';
 import { ascending, call, columnOf, inList, numbered, selectNode, tableFrom, value } from '../../lib/sql/nodes.js';
 import type { Expr, TableFrom } from '../../lib/sql/tree.js';
 import { BOOLEAN, TEXT } from '../../lib/values/types.js';
-import type { Prepared, Shard } from '../shard.js';
+import type { Prepared } from '../prepared.js';
+import type { Shard } from '../shard.js';
 import { COMMITS } from '../topology/own-tables.js';
 import { inOwnTransaction, readApart, Transaction } from './transaction.js';
 

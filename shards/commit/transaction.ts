@@ -11,7 +11,8 @@ import { LimitExceededError, SessionStateError, ShardUnavailableError } from '..
 import { Line } from '../../lib/session/turns.js';
 import { append, ignore } from '../../lib/support.js';
 import type { Row } from '../../lib/values/types.js';
-import type { Prepared, Shard } from '../shard.js';
+import type { Prepared } from '../prepared.js';
+import type { Shard } from '../shard.js';
 
 /** A cursor that can give its connection up, by reading the rest of its rows into memory. */
 class YieldingCursor {

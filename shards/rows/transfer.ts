@@ -19,7 +19,8 @@ import type { Table, TableColumn, TableForeignKey } from '../../lib/sql/table.js
 import type { StatementNode } from '../../lib/sql/tree.js';
 import { ignore, unique } from '../../lib/support.js';
 import type { Row } from '../../lib/values/types.js';
-import { preparedText, type Shard } from '../shard.js';
+import { preparedText } from '../prepared.js';
+import type { Shard } from '../shard.js';
 import type { Run } from '../topology/records.js';
 import { type RowFilter, scanTable, storedColumns } from './scan.js';
 

@@ -8,8 +8,9 @@ import type { Query } from '../../lib/sql/tree.js';
 import { rewrite } from '../../lib/sql/walk.js';
 import { keysOf } from '../moves/reach.js';
 import { isBeyond } from '../planner/abilities.js';
+import type { Prepared } from '../prepared.js';
 import { type Inventory, inventoryOf } from '../routing/constraints.js';
-import type { Prepared, Shard } from '../shard.js';
+import type { Shard } from '../shard.js';
 import { Forms, withBlanks } from './forms.js';
 
 const RANGES = ['lt', 'lte', 'gt', 'gte'];

@@ -2,7 +2,8 @@ import type { RawResult } from '../../lib/engines/engine.js';
 import { DatabaseError, TopologyError } from '../../lib/errors.js';
 import { columnOf, inList, numbered, selectNode, tableFrom } from '../../lib/sql/nodes.js';
 import type { Row } from '../../lib/values/types.js';
-import { type Prepared, preparedText, type Shard } from '../shard.js';
+import { type Prepared, preparedText } from '../prepared.js';
+import type { Shard } from '../shard.js';
 import { formatOf, META, READABLE_FORMATS, upsertInto } from './own-tables.js';
 import { DEFAULT_LEASE_MS, isJoining, type ShardMap } from './shard-map.js';
 

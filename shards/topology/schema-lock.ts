@@ -3,7 +3,8 @@ import type { CompiledSql } from '../../lib/sql/compiler/statements.js';
 import type { Table } from '../../lib/sql/table.js';
 import { ignore } from '../../lib/support.js';
 import { Transaction } from '../commit/transaction.js';
-import { preparedText, type Shard } from '../shard.js';
+import { preparedText } from '../prepared.js';
+import type { Shard } from '../shard.js';
 import { listTables, type Run } from './records.js';
 
 /** Runs `work` while no other process can change this shard's schema. */
