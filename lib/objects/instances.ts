@@ -122,11 +122,10 @@ function takesArguments(type: unknown): boolean {
   return parent !== Function.prototype && ((type as EntityType).length > 0 || takesArguments(parent));
 }
 
-/**
- * Makes objects for states that come from the database. Class fields and `#private` members need the constructor, so
- * it runs, unless the class declares parameters that a loaded row could not fill.
- */
-export function objectFactory(mapper: Mapper, type: EntityType): (state: ObjectState) => void {
+type Factory = (state: ObjectState) => void;
+
+/** Class fields and `#private` members need the constructor, so it runs, unless it has parameters that no row could fill. */
+function createFactory(mapper: Mapper, type: EntityType): Factory {
   const handler = handlerOf(mapper);
   if (takesArguments(type)) return (state) => wrap(Object.create(type.prototype), state, handler);
   return (state) => {
@@ -138,6 +137,13 @@ export function objectFactory(mapper: Mapper, type: EntityType): (state: ObjectS
       incoming = undefined;
     }
   };
+}
+
+const factories = new WeakMap<EntityType, Factory>();
+
+/** Makes objects for states that come from the database. */
+export function objectFactory(mapper: Mapper, type: EntityType): Factory {
+  return getOrCreate(factories, type, () => createFactory(mapper, type));
 }
 
 /** What `console.log` shows. It reads the values directly, so that looking changes nothing. */
