@@ -104,7 +104,11 @@ export const COMMANDS: Readonly<Record<string, Command>> = {
       const done = result.applied.map(
         ({ shard, migration }) => `${result.dryRun ? 'Would apply' : 'Applied'} ${migration} on ${shard}.`,
       );
-      return { result, text: lines(...done) || 'Every shard is up to date.' };
+      const idle =
+        Array.isArray(migrations) && migrations.length === 0
+          ? "There are no migrations. Write the first with 'shardwise generate <name>', or use 'shardwise create-schema'."
+          : 'Every shard is up to date.';
+      return { result, text: lines(...done) || idle };
     },
   },
   locate: {

@@ -27,6 +27,8 @@ function findConfig(folder: string): string {
 
 export async function openProject(given: string | undefined): Promise<Project> {
   const path = given === undefined ? findConfig(process.cwd()) : resolve(given);
+  // From a folder below, a relative SQLite path would otherwise name a new, empty database.
+  if (given === undefined) process.chdir(dirname(path));
   try {
     if (!existsSync(path)) throw new Error('The file is not there.');
     const exported = await importDefault(path);

@@ -21,12 +21,12 @@ function project(t, file, source) {
   const write = (name, text) => writeFileSync(join(cwd, name), text);
   write('package.json', '{ "type": "module" }');
   if (file) write(file, source);
-  const run = (line) =>
+  const run = (line, folder = '.') =>
     new Promise((done) =>
       execFile(
         process.execPath,
         [resolve('dist/cli.js'), ...line.split(' ').filter(Boolean)],
-        { cwd },
+        { cwd: join(cwd, folder) },
         (error, out, err) => done({ code: error?.code ?? 0, out, err }),
       ),
     );
@@ -148,4 +148,20 @@ test.serial('a generated file comes after those that were named by hand', async 
     readdirSync(join(cwd, 'migrations')).sort().join(),
     /^init\.js,init_\d{14}_second\.mjs,init_\d{14}_added\.mjs$/,
   );
+});
+
+test.serial('from a folder below the configuration, the command opens the same databases', async (t) => {
+  const { cwd, run } = project(t, 'shardwise.config.js', config());
+  mkdirSync(join(cwd, 'src'));
+  await run('create-schema');
+  t.like(await run('verify', 'src'), { code: 0 });
+  t.deepEqual(readdirSync(join(cwd, 'src')), []);
+});
+
+test.serial('migrate without any migration says how to write one', async (t) => {
+  const { run } = project(t, 'shardwise.config.js', config());
+  t.regex((await run('migrate')).out, /no migrations.*generate <name>/);
+  await run('generate first');
+  await run('migrate');
+  t.regex((await run('migrate')).out, /up to date/);
 });
