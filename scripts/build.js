@@ -43,5 +43,5 @@ await build({
   },
 });
 // A thread needs little of the core, and starts sooner with its own copy of that.
-await build({ ...common, input: { worker: 'lib/engines/sqlite/worker.ts' }, output });
+await build({ ...common, input: { 'shardwise-worker': 'lib/engines/sqlite/worker.ts' }, output });
 chmodSync('dist/cli.js', 0o755);

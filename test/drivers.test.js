@@ -1,10 +1,24 @@
-import { cpSync, mkdirSync, mkdtempSync, rmSync, symlinkSync } from 'node:fs';
+import { cpSync, mkdirSync, mkdtempSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
 import { availableParallelism, tmpdir } from 'node:os';
 import { join, resolve } from 'node:path';
 import { setTimeout } from 'node:timers/promises';
 import test from 'ava';
-import { count, createCluster, insert, listChooser, SessionStateError, select, sum, update } from 'shardwise';
+import { build } from 'rolldown';
+import {
+  count,
+  createCluster,
+  insert,
+  listChooser,
+  MappingError,
+  SessionStateError,
+  ShardUnavailableError,
+  select,
+  sum,
+  TimeoutError,
+  update,
+} from 'shardwise';
 import { postgres } from 'shardwise/postgres';
+import { sqlite } from 'shardwise/sqlite';
 import { runScript, shardsSource } from './support/child.js';
 import { everywhere, KEYS, onSqlite, refuses, testOn } from './support/clusters.js';
 import { openPeople, Person, people } from './support/models.js';
@@ -162,4 +176,78 @@ test.serial('a driver that is not installed names the command that installs it',
     output.split('\n'),
     ['better-sqlite3', 'pg', 'mysql2'].map((name) => `DRIVER_MISSING npm install ${name}`),
   );
+});
+
+function scratchFolder(t) {
+  const folder = mkdtempSync(join(tmpdir(), 'shardwise-drivers-'));
+  t.teardown(() => rmSync(folder, { recursive: true }));
+  return folder;
+}
+
+test.serial('an SQLite path that cannot be used says what is wrong with it', async (t) => {
+  await refuses(t, MappingError, () => sqlite(undefined), /got undefined.*environment variable/);
+  for (const url of ['file:a.db', 'sqlite:///a.db', 'postgres://me:secret@127.0.0.1/a']) {
+    const { message } = await refuses(t, MappingError, () => sqlite(url), /got a URL/);
+    t.notRegex(message, /secret/);
+  }
+  const folder = scratchFolder(t);
+  for (const [path, remedy] of [
+    [join(folder, 'data/a.db'), `Create the folder ${join(folder, 'data')},`],
+    [folder, `Check that ${folder} is a sound SQLite file`],
+  ]) {
+    const cluster = createCluster({ shards: { a: sqlite(path) }, entities: [Person] });
+    await refuses(
+      t,
+      ShardUnavailableError,
+      () => cluster.createSchema(),
+      (text) => text.includes(remedy),
+    );
+    await cluster.close();
+  }
+});
+
+test.serial('a writer that waits in vain is told to look for a session left open', async (t) => {
+  const cluster = createCluster({ shards: { a: sqlite(':memory:', { lockTimeoutMs: 20 }) }, entities: [Person] });
+  t.teardown(() => cluster.close());
+  await cluster.createSchema();
+  const write = (session) => session.execute(insert(Person).values({ tenant: 1, id: 1, name: 'x' }));
+  await write(cluster.session());
+  await refuses(t, TimeoutError, () => cluster.transaction(write, { retries: 0 }), /committed or closed/);
+});
+
+test.serial("in an application's bundle it works without threads, or says to mark it external", async (t) => {
+  const cwd = scratchFolder(t);
+  symlinkSync(resolve('node_modules'), join(cwd, 'node_modules'), 'junction');
+  writeFileSync(join(cwd, 'worker.js'), "throw new Error('This is the application\\'s own worker.');");
+  const input = join(cwd, 'app.mjs');
+  writeFileSync(
+    input,
+    `${PERSON_SOURCE}
+    import { sqlite } from 'shardwise/sqlite';
+    export async function main(workers) {
+      const cluster = createCluster({ shards: { a: sqlite(':memory:', { workers }), b: sqlite(':memory:') }, entities: [Person] });
+      await cluster.createSchema();
+      return cluster.transaction((session) => session.one(select(count()).from(Person))).finally(() => cluster.close());
+    }`,
+  );
+  const alias = { 'shardwise/sqlite': resolve('dist/sqlite.js'), shardwise: resolve('dist/index.js') };
+  const bundle = (file, format, define = {}) =>
+    build({
+      input,
+      platform: 'node',
+      external: ['jiti'],
+      resolve: { alias },
+      transform: { define },
+      output: { file: join(cwd, file), format, codeSplitting: false },
+    });
+  const run = (file, workers) =>
+    runScript(`console.log(await (await import('./${file}')).main(${workers}).catch((error) => error.message))`, {
+      cwd,
+    });
+  await bundle('out.mjs', 'esm');
+  t.is(await run('out.mjs', "'auto'"), '0');
+  t.regex(await run('out.mjs', true), /workers.*Mark shardwise as external/);
+  // As esbuild does, which leaves import.meta empty in CommonJS.
+  await bundle('out.cjs', 'cjs', { 'import.meta.url': 'undefined' });
+  t.regex(await run('out.cjs', "'auto'"), /CommonJS bundle. Mark shardwise as external/);
 });

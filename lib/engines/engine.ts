@@ -137,6 +137,8 @@ export interface Connection {
 export interface Diagnosis {
   readonly type: ErrorClass;
   readonly text: string;
+  /** What to do, where the usual advice for `type` would mislead. */
+  readonly remedy?: string;
   /** It came from waiting for a lock, which is how a deadlock across shards ends. */
   readonly lockWait?: boolean;
 }

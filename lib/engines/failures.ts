@@ -52,12 +52,10 @@ export class Fault extends Error {
 
 export function portableError(error: unknown, driver: Driver, shard: string): ShardwiseError {
   if (error instanceof ShardwiseError) return error;
-  const { type, text, lockWait } = error instanceof Fault ? error.diagnosis : driver.diagnose(error);
+  const { type, text, remedy, lockWait } = error instanceof Fault ? error.diagnosis : driver.diagnose(error);
   const cause = error instanceof Fault ? error.cause : error;
-  const portable = new type(`Shard '${shard}': ${text.replace(/\.$/, '')}. ${REMEDIES.get(type) ?? ''}`.trim(), {
-    shard,
-    cause,
-  });
+  const advice = remedy ?? REMEDIES.get(type) ?? '';
+  const portable = new type(`Shard '${shard}': ${text.replace(/\.$/, '')}. ${advice}`.trim(), { shard, cause });
   return lockWait ? markTransient(portable) : portable;
 }
 

@@ -113,7 +113,12 @@ export class Gate {
   }
 
   #timedOut(): Fault {
-    return new Fault({ type: TimeoutError, text: `the wait for its ${this.#subject} ran out of time`, lockWait: true });
+    return new Fault({
+      type: TimeoutError,
+      text: `the wait for its ${this.#subject} ran out of time`,
+      remedy: 'Check that every session is committed or closed, keep transactions shorter, or raise lockTimeoutMs.',
+      lockWait: true,
+    });
   }
 }
 

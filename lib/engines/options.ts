@@ -57,10 +57,13 @@ export function withReplicas<O extends ServerOptions>(
   return primary;
 }
 
-const require = createRequire(import.meta.url);
-
 /** Drivers are optional peers, so each is loaded only when a cluster has a shard that needs it. */
 export function loadDriver<T>(name: string): T {
+  if (!import.meta.url)
+    throw new DriverMissingError(
+      `The package ${name} cannot be loaded from a CommonJS bundle. Mark shardwise as external in the bundler, or bundle as an ES module.`,
+    );
+  const require = createRequire(import.meta.url);
   try {
     require.resolve(name);
   } catch (cause) {

@@ -1,15 +1,16 @@
 import { mkdtempSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join, resolve } from 'node:path';
+import { MappingError } from '../../errors.js';
 import type { CompiledSql } from '../../sql/compiler/statements.js';
 import { getOrCreate } from '../../support.js';
-import type { Connection, Dialect, Driver, PoolUsage, RawResult, RunOptions } from '../engine.js';
+import type { Connection, Diagnosis, Dialect, Driver, PoolUsage, RawResult, RunOptions } from '../engine.js';
 import { Gate } from '../gate.js';
 import { loadDriver } from '../options.js';
 import { type ConnectionHome, closeHandle, SqliteConnection } from './connection.js';
 import { type DatabaseSettings, type Handle, inlineHandle } from './database.js';
 import { diagnoseSqlite } from './errors.js';
-import { type Thread, threads } from './threads.js';
+import { canStartThreads, type Thread, threads } from './threads.js';
 import { whenFree } from './waiting.js';
 
 export interface SqliteSettings extends DatabaseSettings {
@@ -24,7 +25,7 @@ const writerQueues = new Map<string, { gate: Gate; users: number }>();
 
 export class SqliteDriver implements Driver, ConnectionHome {
   readonly group = this;
-  readonly diagnose = diagnoseSqlite;
+  readonly diagnose = (error: unknown): Diagnosis => diagnoseSqlite(error, this.#settings.path);
   readonly lockTimeoutMs: number;
   readonly #settings: DatabaseSettings;
   readonly #workers: boolean | 'auto';
@@ -38,12 +39,17 @@ export class SqliteDriver implements Driver, ConnectionHome {
 
   constructor({ path, synchronous, workers, lockTimeoutMs }: SqliteSettings, dialect: Dialect) {
     loadDriver('better-sqlite3');
+    const hasThreads = workers !== false && canStartThreads();
+    if (workers === true && !hasThreads)
+      throw new MappingError(
+        'The option workers of sqlite() needs a file of this package that a bundle leaves behind. Mark shardwise as external in the bundler, or leave the option out.',
+      );
     // A database in memory belongs to one connection, and sessions need one each.
     if (path === ':memory:') this.#scratchFolder = mkdtempSync(join(tmpdir(), 'shardwise-'));
     this.#settings = this.#scratchFolder
       ? { path: join(this.#scratchFolder, 'memory.db'), synchronous: 'normal' }
       : { path: resolve(path), synchronous };
-    this.#workers = workers;
+    this.#workers = hasThreads && workers;
     this.#dialect = dialect;
     this.lockTimeoutMs = lockTimeoutMs;
     this.#queue = getOrCreate(writerQueues, this.#settings.path, () => ({ gate: new Gate(1, 'write lock'), users: 0 }));

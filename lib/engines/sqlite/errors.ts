@@ -1,3 +1,4 @@
+import { dirname } from 'node:path';
 import {
   DatabaseError,
   ForeignKeyViolationError,
@@ -18,7 +19,7 @@ export function isBusy(error: unknown): boolean {
 }
 
 /** SQLite's messages name tables and columns, and never values. */
-export function diagnoseSqlite(error: unknown): Diagnosis {
+export function diagnoseSqlite(error: unknown, path: string): Diagnosis {
   const code = codeOf(error);
   const text = (error as Error).message;
   if (isBusy(error)) return LOCK_TIMEOUT;
@@ -30,8 +31,14 @@ export function diagnoseSqlite(error: unknown): Diagnosis {
   if (code === 'SQLITE_CONSTRAINT_NOTNULL') return { type: NotNullViolationError, text };
   if (code === 'SQLITE_CONSTRAINT_CHECK' || code === 'SQLITE_MISMATCH' || text === 'integer overflow')
     return { type: InvalidValueError, text };
-  if (/^SQLITE_(CANTOPEN|IOERR|NOTADB|CORRUPT)/.test(code) || text.startsWith('Cannot open database'))
-    return { type: ShardUnavailableError, text };
+  if (text.startsWith('Cannot open database'))
+    return { type: ShardUnavailableError, text, remedy: `Create the folder ${dirname(path)}, or mend the path.` };
+  if (/^SQLITE_(CANTOPEN|IOERR|NOTADB|CORRUPT)/.test(code))
+    return {
+      type: ShardUnavailableError,
+      text,
+      remedy: `Check that ${path} is a sound SQLite file that this process may read and write.`,
+    };
   return {
     type: /too large|too many|too complex|stack overflow|Recursion limit/.test(text)
       ? LimitExceededError

@@ -1,4 +1,5 @@
 import { MappingError } from '../../errors.js';
+import { describeValue } from '../../values/accept.js';
 import { DEFAULT_LOCK_TIMEOUT_MS, type Dialect, type Driver, Engine, type EngineOptions } from '../engine.js';
 import { checkChoice, checkEngineOptions } from '../options.js';
 import { SqliteCompiler } from './compiler.js';
@@ -73,7 +74,14 @@ class SqliteEngine extends Engine {
 /** A shard in an SQLite file, through `better-sqlite3`. `':memory:'` is a scratch database that goes when the cluster closes. */
 export function sqlite(path: string, options: SqliteOptions = {}): Engine {
   if (typeof path !== 'string' || path === '')
-    throw new MappingError("sqlite() takes the path of a file, or ':memory:'.");
+    throw new MappingError(
+      `sqlite() takes the path of a file, or ':memory:', but got ${path === '' ? 'an empty string' : describeValue(path)}.${path ? '' : ' If it comes from an environment variable, set that variable.'}`,
+    );
+  // Other libraries take these, and here `file:app.db` would quietly be a new, empty file of that name.
+  if (/^(file:|sqlite3?:|[a-z]{2,}:\/\/)/i.test(path))
+    throw new MappingError(
+      "sqlite() takes the path of a file, but got a URL. Leave out the scheme: sqlite('data/a.db').",
+    );
   checkEngineOptions(options, ['workers', 'synchronous'], 'sqlite()');
   checkChoice(options.workers, ['auto', true, false], 'workers of sqlite()');
   checkChoice(options.synchronous, ['full', 'normal'], 'synchronous of sqlite()');

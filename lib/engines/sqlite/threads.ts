@@ -1,3 +1,4 @@
+import { existsSync } from 'node:fs';
 import { availableParallelism } from 'node:os';
 import { Worker } from 'node:worker_threads';
 import { ShardUnavailableError } from '../../errors.js';
@@ -7,10 +8,16 @@ import { type Reply, type Request, receiveError, STOP } from './messages.js';
 
 let nextId = 0;
 
+/** In a bundle this is looked for among the application's files, so its name must be none of theirs. */
+const workerFile = (): URL => new URL('./shardwise-worker.js', import.meta.url);
+
+/** False in an application's bundle, which has this code without the worker's file. */
+export const canStartThreads = (): boolean => existsSync(workerFile());
+
 /** One worker. It keeps the process alive only while it has work. */
 export class Thread {
   // The parent's flags, such as --input-type or a test runner's, may not apply to a file of ours.
-  readonly #worker = new Worker(new URL('./worker.js', import.meta.url), { execArgv: [] });
+  readonly #worker = new Worker(workerFile(), { execArgv: [] });
   readonly #pending = new Map<number, { resolve(result: unknown): void; reject(error: unknown): void }>();
   #failure: Fault | undefined;
 
