@@ -51,6 +51,8 @@ export class Cluster {
 
   /** Runs `work` in a new session, commits, and gives its value. After a deadlock it is run again, so it must do nothing else that cannot be repeated. */
   async transaction<T>(work: (session: Session) => T | Promise<T>, options: TransactionOptions = {}): Promise<T> {
+    if (typeof options === 'function')
+      throw new InvalidValueError('transaction() takes the function first, and then the options.');
     checkSessionOptions(options, 'transaction()', ['retries']);
     const { retries = 3 } = options;
     if (typeof work !== 'function')

@@ -4,6 +4,7 @@ import {
   entity,
   ForeignKeyViolationError,
   IdentityConflictError,
+  InvalidValueError,
   insert,
   inspect,
   integer,
@@ -447,4 +448,18 @@ onSqlite('an object is not changed through a value that onUpdate gave it', async
   clock.setTime(2000);
   await session.flush();
   t.deepEqual(sent(), []);
+});
+
+onSqlite('a slip in the arguments of a call is named, with its remedy', async (t, open) => {
+  const { cluster, session } = await openPeople(open);
+  const found = session.first(byName);
+  for (const [slip, message] of [
+    [() => session.delete(found), /got a promise. Await it/],
+    [async () => session.add([await found]), /got an array. Pass its objects one by one/],
+    [() => session.delete(null), /got null. Check first whether the query found a row/],
+    [() => session.add({ name: 'x' }), /got an object. Make one with new/],
+    [() => session.page(byName, { size: '5' }), /size of page\(\) takes a number, but got a string/],
+    [() => cluster.transaction({ tenant: 1 }, () => {}), /the function first/],
+  ])
+    await refuses(t, InvalidValueError, slip, message);
 });

@@ -14,9 +14,14 @@ export function findState(object: unknown): ObjectState | undefined {
 export function stateOf(object: unknown, subject: string): ObjectState {
   const state = findState(object);
   if (state) return state;
-  throw new InvalidValueError(
-    `${subject} takes an entity's object, but got ${describeValue(object)}. Make one with new.`,
-  );
+  throw new InvalidValueError(`${subject} takes an entity's object, but got ${mistakeIn(object)}`);
+}
+
+function mistakeIn(value: unknown): string {
+  if (value instanceof Promise) return 'a promise. Await it first.';
+  if (Array.isArray(value)) return 'an array. Pass its objects one by one.';
+  if (value === null) return 'null. Check first whether the query found a row.';
+  return `${describeValue(value)}. Make one with new.`;
 }
 
 /** The state of an object that a user puts into a relationship. */

@@ -7,6 +7,7 @@ import { encodeCursor } from '../query/cursor.js';
 import { Select } from '../query/select.js';
 import type { Statement } from '../query/statement.js';
 import { chunks, getOrCreate, unique } from '../support.js';
+import { describeValue } from '../values/accept.js';
 import type { QueryOptions } from './backend.js';
 import { type Deadline, deadlineOf } from './call-options.js';
 import type { Executor } from './executor.js';
@@ -145,6 +146,8 @@ export class Reading {
     { size, after, ...options }: PageOptions,
     signal: AbortSignal | undefined,
   ): Promise<Page<unknown>> {
+    if (typeof size !== 'number')
+      throw new InvalidValueError(`The option size of page() takes a number, but got ${describeValue(size)}.`);
     if (!Number.isSafeInteger(size) || size < 1) throw new InvalidValueError('page() takes a size of 1 or more.');
     if (after !== undefined && after !== null && typeof after !== 'string')
       throw new InvalidValueError("The option after of page() takes the last page's next.");
