@@ -1,3 +1,4 @@
+import { existsSync } from 'node:fs';
 import { MappingError } from '../../errors.js';
 import { describeValue } from '../../values/accept.js';
 import { DEFAULT_LOCK_TIMEOUT_MS, type Dialect, type Driver, Engine, type EngineOptions } from '../engine.js';
@@ -77,8 +78,8 @@ export function sqlite(path: string, options: SqliteOptions = {}): Engine {
     throw new MappingError(
       `sqlite() takes the path of a file, or ':memory:', but got ${path === '' ? 'an empty string' : describeValue(path)}.${path ? '' : ' If it comes from an environment variable, set that variable.'}`,
     );
-  // Other libraries take these, and here `file:app.db` would quietly be a new, empty file of that name.
-  if (/^(file:|sqlite3?:|[a-z]{2,}:\/\/)/i.test(path))
+  // Other libraries take these, and here `file:app.db` would quietly be a new, empty file of that name. One that exists holds data.
+  if (/^(file:|sqlite3?:|[a-z]{2,}:\/\/)/i.test(path) && !existsSync(path))
     throw new MappingError(
       "sqlite() takes the path of a file, but got a URL. Leave out the scheme: sqlite('data/a.db').",
     );
