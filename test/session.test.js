@@ -4,6 +4,7 @@ import {
   entity,
   ForeignKeyViolationError,
   IdentityConflictError,
+  InvalidStatementError,
   InvalidValueError,
   insert,
   inspect,
@@ -460,6 +461,12 @@ onSqlite('a slip in the arguments of a call is named, with its remedy', async (t
     [() => session.add({ name: 'x' }), /got an object. Make one with new/],
     [() => session.page(byName, { size: '5' }), /size of page\(\) takes a number, but got a string/],
     [() => cluster.transaction({ tenant: 1 }, () => {}), /the function first/],
+    [() => session.get(Person, undefined), /get\(\) needs a value for Person.id, but got undefined/],
+    [() => session.get(Person, { id: null }), /get\(\) needs a value for Person.id, but got null/],
+    [() => byName.where(P.name === 'x'), /takes a condition, but got a boolean. Build one from a column/],
+    [() => byName.where({ name: 'x' }), /takes a condition, but got an object. Build one from a column/],
+    [() => byName.where(undefined), /takes a condition, but got undefined. Leave it out/],
   ])
     await refuses(t, InvalidValueError, slip, message);
+  await refuses(t, InvalidStatementError, () => session.all(Person), /got an entity. Pass select\(Person\)/);
 });

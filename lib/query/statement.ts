@@ -1,4 +1,5 @@
 import { InvalidStatementError } from '../errors.js';
+import { entityRefOf } from '../mapping/refs.js';
 import { Fragment } from '../sql/fragment.js';
 import type { Kind } from '../sql/operands.js';
 import { describeValue } from '../values/accept.js';
@@ -44,6 +45,11 @@ export function readStatement(input: unknown, subject: string): Statement {
   }
   if (input instanceof Write || input instanceof RawStatement) return input as Statement;
   if (input instanceof Fragment) return new RawStatement({ kind: 'raw', fragment: input.node, options: [] });
+  const entity = entityRefOf(input);
+  if (entity)
+    throw new InvalidStatementError(
+      `${subject} takes a statement, but got an entity. Pass select(${entity.mapper.name}).`,
+    );
   throw new InvalidStatementError(
     `${subject} takes a statement made with select(), insert(), update(), deleteFrom() or sql, but got ${describeValue(input)}.`,
   );

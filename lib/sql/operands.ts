@@ -79,6 +79,13 @@ export function expression(input: unknown, subject: string): Expr {
 }
 
 export function condition(input: unknown, subject: string): Expr {
+  if (!(input instanceof Typed || input instanceof Nestable)) {
+    const remedy =
+      input === undefined || input === null
+        ? 'Leave it out, or pass and(), which is always true.'
+        : 'Build one from a column, as in Entity.c.name.eq(value), or wrap a constant in literal().';
+    throw new InvalidValueError(`${subject} takes a condition, but got ${describeValue(input)}. ${remedy}`);
+  }
   return requireCondition(expression(input, subject), subject);
 }
 

@@ -1,6 +1,7 @@
 import { InvalidValueError, MultipleResultsError } from '../../errors.js';
 import { acceptField } from '../../mapping/fields.js';
 import type { Mapper } from '../../mapping/mapper.js';
+import type { Field } from '../../mapping/model.js';
 import { findState } from '../../objects/registry.js';
 import type { ObjectState } from '../../objects/state.js';
 import { chunks, groupBy, isPlainObject, unique } from '../../support.js';
@@ -25,15 +26,22 @@ export interface Lookup {
   failure?: unknown;
 }
 
+function acceptKeyPart(field: Field, given: unknown): unknown {
+  if (given !== undefined && given !== null) return acceptField(field, given);
+  throw new InvalidValueError(
+    `get() needs a value for ${field.subject}, but got ${given}. A generated id is known after flush().`,
+  );
+}
+
 export function readPrimaryKey(mapper: Mapper, given: unknown): Row {
   const { primaryKey } = mapper;
-  if (!isPlainObject(given) && primaryKey.length === 1) return [acceptField(primaryKey[0], given)];
+  if (!isPlainObject(given) && primaryKey.length === 1) return [acceptKeyPart(primaryKey[0], given)];
   if (!isPlainObject(given) || Object.keys(given).some((key) => !primaryKey.includes(mapper.field(key)))) {
     throw new InvalidValueError(
       `The primary key of ${mapper.name} is given as { ${primaryKey.map((field) => field.key).join(', ')} }.`,
     );
   }
-  return primaryKey.map((field) => acceptField(field, given[field.key]));
+  return primaryKey.map((field) => acceptKeyPart(field, given[field.key]));
 }
 
 /** The object in the identity map, where no query could say anything else. */
