@@ -2,7 +2,10 @@
 import fc from 'fast-check';
 import {
   and,
+  bigint,
+  bytes,
   count,
+  date,
   decimal,
   directoryChooser,
   entity,
@@ -18,6 +21,7 @@ import {
   onShard,
   or,
   rangeChooser,
+  real,
   select,
   sql,
   text,
@@ -239,4 +243,42 @@ testOn({ mixed: SETUPS.mixed }, 'moments of any day and time come back as they w
     (await databases.a.raw('select at from sales order by id')).flat(),
     moments.map((at) => at.toISOString()),
   );
+});
+
+/** Each in ascending order. */
+const EXTREMES = {
+  whole: [integer(), [-(2 ** 53) + 1, -(2 ** 31) - 1, 0, 1, 2 ** 31, 2 ** 53 - 1]],
+  big: [bigint(), [-(2n ** 63n), -1n, 0n, 1n, 2n ** 53n + 1n, 2n ** 63n - 1n]],
+  real: [real(), [-1e300, -1, 0, 1, 1.0000000000000002, 1e300]],
+  narrow: [decimal(6, 2), ['-9999.99', '-0.01', '0.00', '0.01', '0.10', '9999.99']],
+  wide: [
+    decimal(30, 2),
+    [`-${'9'.repeat(28)}.99`, '-1.00', '0.00', '1.00', `${'9'.repeat(28)}.98`, `${'9'.repeat(28)}.99`],
+  ],
+  words: [text(), ['', 'A', 'a', 'a ', '\uffee', '😀']],
+  day: [date(), ['0001-01-01', '1969-12-31', '1970-01-01', '2000-02-29', '2038-01-20', '9999-12-31']],
+  blob: [bytes(), [[], [0], [0, 0], [1], [127], [255]].map((octets) => Uint8Array.from(octets))],
+};
+
+everywhere('a repeated select is right for the extremes of each type', async (t, open) => {
+  const columns = Object.entries(EXTREMES);
+  class Sample extends entity(
+    'samples',
+    { id: integer().primaryKey(), ...Object.fromEntries(columns.map(([name, [type]]) => [name, type])) },
+    {},
+  ) {}
+  const positions = [0, 1, 2, 3, 4, 5];
+  const { session } = await open([Sample]);
+  const rowAt = (id) => ({ id, ...Object.fromEntries(columns.map(([name, [, values]]) => [name, values[id]])) });
+  await session.execute(insert(Sample).values(positions.map(rowAt)));
+  const idsWhere = (condition) => session.all(select(Sample.c.id).where(condition).orderBy(Sample.c.id));
+  for (const [name, [, values]] of columns) {
+    const column = Sample.c[name];
+    // The form is kept while a small value is given, and a dialect might write other SQL for a large one.
+    for (const at of [3, 3, 3, ...positions, 3]) {
+      t.deepEqual(await idsWhere(column.eq(values[at])), [at], name);
+      t.deepEqual(await idsWhere(column.lt(values[at])), positions.slice(0, at), name);
+      t.deepEqual(await idsWhere(column.in([values[at], values[5 - at]])), [at, 5 - at].sort(), name);
+    }
+  }
 });
