@@ -108,6 +108,25 @@ for (const [name, chooser] of Object.entries(CHOOSERS)) {
     t.deepEqual([await owners(adopted, 4), (await adopted.verify()).problems], [['a', 'b', 'c', 'a'], []]);
     t.deepEqual(await adopted.session({ tenant: 2 }).all(select(Person.c.name).orderBy(Person.c.id)), ['cy', 'di']);
   });
+
+  everywhere(
+    `a shard that is added with rows of its own cannot join until they are gone (${name})`,
+    async (t, open) => {
+      const { shards, reopen, save } = await open([Person], { chooser: chooser(), leaseMs: 100 });
+      await save(new Person({ tenant: 1, id: 1, name: 'ann' }));
+      const other = await open([Person]);
+      await other.save(new Person({ tenant: 3, id: 9, name: 'zed' }));
+      await other.cluster.close();
+      await other.databases.c.raw('drop table shardwise_meta');
+      const grown = reopen({ shards: { ...shards, d: other.databases.c.engine() } });
+      for (const join of [() => grown.createSchema(), () => grown.rebalance()])
+        await refuses(t, api.TopologyError, join, /new shard 'd' already has rows in people/);
+      t.deepEqual(await other.databases.c.raw('select name from people'), [['zed']]);
+      await other.databases.c.raw('delete from people');
+      await grown.createSchema();
+      t.deepEqual([await grown.session().all(select(Person.c.name)), (await grown.verify()).problems], [['ann'], []]);
+    },
+  );
 }
 
 everywhere('cycles, links within a table, subentities and counters survive a move', async (t, open) => {

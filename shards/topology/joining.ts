@@ -1,4 +1,5 @@
-import type { Table } from '../../lib/sql/table.js';
+import { TopologyError } from '../../lib/errors.js';
+import { isSharded, type Table } from '../../lib/sql/table.js';
 import { apartOn } from '../commit/transaction.js';
 import { isEmpty } from '../rows/scan.js';
 import { copyRows, deleteRows } from '../rows/transfer.js';
@@ -16,6 +17,20 @@ async function tablesOnBoth(home: Shard, shard: Shard, tables: readonly Table[])
 
 const replicatedTables = ({ catalog }: Runtime): Table[] =>
   catalog.tables.filter(({ placement }) => placement.kind === 'replicated');
+
+/** Where the map says which shard has a key, a new shard has none, and so no statement would find its rows. */
+export async function checkNewShard({ topology, catalog }: Runtime, map: ShardMap, shard: Shard): Promise<void> {
+  if ((map.chooser !== 'hash' && map.chooser !== 'directory') || map.members.some(({ id }) => id === shard.id)) return;
+  const names = await listTables(shard, apartOn(shard));
+  for (const table of catalog.tables.filter((own) => isSharded(own) && names.has(own.name.toLowerCase()))) {
+    // Another process may have let it join meanwhile, and moved keys to it.
+    if ((await isEmpty(shard, table)) || (await topology.readRecord(shard))) continue;
+    throw new TopologyError(
+      `The new shard '${shard.id}' already has rows in ${table.name}, which would look missing, since it owns no key. Add an empty database instead, and write the rows through the cluster.`,
+      { shard: shard.id },
+    );
+  }
+}
 
 /** Empties the copies on a shard that replicated writes do not reach, so that it is given new ones when it joins. */
 export async function clearCopies(runtime: Runtime, home: Shard, shard: Shard): Promise<void> {

@@ -4,7 +4,7 @@ import { writeEntries } from '../directory.js';
 import type { Runtime } from '../runtime.js';
 import type { Shard } from '../shard.js';
 import { adopt } from './adoption.js';
-import { completeJoins } from './joining.js';
+import { checkNewShard, completeJoins } from './joining.js';
 import { MIGRATIONS, ownTablesOf } from './own-tables.js';
 import { changeMap } from './publishing.js';
 import { checkRecord, noRecord, readRecord, writeRecord } from './records.js';
@@ -46,6 +46,7 @@ export async function createSchema(
 ): Promise<void> {
   const { topology, catalog } = runtime;
   const { known, blank } = await survey(topology);
+  if (known) for (const shard of blank) await checkNewShard(runtime, known, shard);
   const home = (known && topology.shards.get(known.home)) ?? topology.defaultHome;
   const first = blank.includes(home) ? await adopt(runtime, home) : undefined;
   let hasHistory = false;
