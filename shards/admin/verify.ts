@@ -106,8 +106,8 @@ async function look(
   { onProgress, signal }: VerifyOptions,
 ): Promise<{ problems: Problem[]; version: number | undefined }> {
   const { topology, catalog } = runtime;
-  const { known } = await survey(topology);
-  const layout = known && topology.adopt(known);
+  const { layout: recorded } = await survey(topology);
+  const layout = recorded && topology.adopt(recorded.map);
   const home = layout?.home ?? topology.defaultHome;
   const problems: Problem[] = [];
   const { operation } = layout?.map ?? {};

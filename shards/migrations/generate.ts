@@ -120,8 +120,8 @@ export async function generateMigration(
   { topology, catalog }: Runtime,
   migrations: readonly Migration[],
 ): Promise<MigrationDraft> {
-  const { known, blank } = await survey(topology);
-  const home = (known && topology.shards.get(known.home)) ?? topology.defaultHome;
+  const { layout, blank } = await survey(topology);
+  const home = layout?.home ?? topology.defaultHome;
   const unmapped = [...tablesMadeBy(migrations)].filter(
     ([name]) => !catalog.tables.some((table) => table.name.toLowerCase() === name),
   );
@@ -129,7 +129,7 @@ export async function generateMigration(
   const notes: string[] = [];
   for (const shard of new Set([
     home,
-    ...[...topology.shards.values()].filter((own) => !known || !blank.includes(own)),
+    ...[...topology.shards.values()].filter((own) => !layout || !blank.includes(own)),
   ])) {
     const [history, found] = [await readHistory(shard), await describeShard(shard)];
     const pending = migrations.find((migration) => standingOf(history, migration) !== 'applied');
@@ -154,6 +154,6 @@ export async function generateMigration(
   }
   const ordered = [...steps.values()].sort((a, b) => ORDER.indexOf(a.op) - ORDER.indexOf(b.op));
   // A cluster that is yet to be made gives empty copies the home shard's rows.
-  if (known) notes.push(...(await notesOnCopies(catalog, home, ordered)));
+  if (layout) notes.push(...(await notesOnCopies(catalog, home, ordered)));
   return { steps: ordered, notes: unique([...notes, ...notesOn(ordered)]) };
 }

@@ -190,8 +190,7 @@ export class Migrator {
 
   async #plan(): Promise<Plan> {
     const { topology } = this.#runtime;
-    const { known } = await survey(topology);
-    const layout = known && topology.checkMap(known);
+    const { layout } = await survey(topology);
     const home = layout?.home ?? topology.defaultHome;
     // A migration must reach every shard that is in use.
     void layout?.copies;

@@ -5,6 +5,7 @@ import { isEmpty } from '../rows/scan.js';
 import { copyRows, deleteRows } from '../rows/transfer.js';
 import type { Runtime } from '../runtime.js';
 import type { Shard } from '../shard.js';
+import type { Layout } from './layout.js';
 import { MIGRATIONS } from './own-tables.js';
 import { changeMap, outlastBranches, outlastLeases, patiently, spreadMap } from './publishing.js';
 import { closeFence, listTables, readRecord } from './records.js';
@@ -19,8 +20,8 @@ const replicatedTables = ({ catalog }: Runtime): Table[] =>
   catalog.tables.filter(({ placement }) => placement.kind === 'replicated');
 
 /** Where the map says which shard has a key, a new shard has none, and so no statement would find its rows. */
-export async function checkNewShard({ topology, catalog }: Runtime, map: ShardMap, shard: Shard): Promise<void> {
-  if ((map.chooser !== 'hash' && map.chooser !== 'directory') || map.members.some(({ id }) => id === shard.id)) return;
+export async function checkNewShard({ topology, catalog }: Runtime, layout: Layout, shard: Shard): Promise<void> {
+  if (!layout.isMovable || layout.recordOf(shard.id)) return;
   const names = await listTables(shard, apartOn(shard));
   for (const table of catalog.tables.filter((own) => isSharded(own) && names.has(own.name.toLowerCase()))) {
     // Another process may have let it join meanwhile, and moved keys to it.

@@ -5,6 +5,7 @@ import type { Runtime } from '../runtime.js';
 import type { Shard } from '../shard.js';
 import { adopt } from './adoption.js';
 import { checkNewShard, completeJoins } from './joining.js';
+import type { Layout } from './layout.js';
 import { MIGRATIONS, ownTablesOf } from './own-tables.js';
 import { changeMap } from './publishing.js';
 import { checkRecord, noRecord, readRecord, writeRecord } from './records.js';
@@ -16,8 +17,8 @@ export function tablesOn(catalog: Catalog, isHome: boolean): Table[] {
   return catalog.tables.filter((table) => isHome || table.placement.kind !== 'home');
 }
 
-/** Checks every database before any is changed. Gives the newest map that they record, and those that record none. */
-export async function survey(topology: Topology): Promise<{ known: ShardMap | undefined; blank: Shard[] }> {
+/** Checks every database before any is changed. Gives the layout of the newest map that they record, and those that record none. */
+export async function survey(topology: Topology): Promise<{ layout: Layout | undefined; blank: Shard[] }> {
   let known: ShardMap | undefined;
   const blank: Shard[] = [];
   for (const shard of topology.shards.values()) {
@@ -28,12 +29,11 @@ export async function survey(topology: Topology): Promise<{ known: ShardMap | un
       if (!known || record.map.version > known.version) known = record.map;
     }
   }
-  if (known) topology.checkMap(known);
+  const layout = known && topology.checkMap(known);
   // Another process may have been setting the cluster up while we looked.
   for (const shard of blank)
-    if (known?.members.some(({ id, joined }) => id === shard.id && joined) && !(await topology.readRecord(shard)))
-      throw noRecord(shard.id);
-  return { known, blank };
+    if (layout?.recordOf(shard.id)?.joined && !(await topology.readRecord(shard))) throw noRecord(shard.id);
+  return { layout, blank };
 }
 
 /**
@@ -45,9 +45,9 @@ export async function createSchema(
   needsEntities: (shard: Shard) => boolean = () => true,
 ): Promise<void> {
   const { topology, catalog } = runtime;
-  const { known, blank } = await survey(topology);
-  if (known) for (const shard of blank) await checkNewShard(runtime, known, shard);
-  const home = (known && topology.shards.get(known.home)) ?? topology.defaultHome;
+  const { layout, blank } = await survey(topology);
+  if (layout) for (const shard of blank) await checkNewShard(runtime, layout, shard);
+  const home = layout?.home ?? topology.defaultHome;
   const first = blank.includes(home) ? await adopt(runtime, home) : undefined;
   let hasHistory = false;
   for (const shard of new Set([home, ...topology.shards.values()])) {
